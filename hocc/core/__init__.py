@@ -1,0 +1,1 @@
+"""The Hamiltonian, tensors, the contraction engine and the solvers."""

@@ -1,0 +1,93 @@
+"""What a method is given to work with, and how it reports back.
+
+A family of methods is a package with these functions::
+
+    def run(name: str, hamiltonian: Hamiltonian, context: Context) -> None
+    def estimate(name: str, system: System, context: Context) -> Estimate
+    def derive(name: str, block: str | None, operator: str) -> dict[str, Program]  # by heading
+"""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Any
+
+from numpy.typing import NDArray
+
+from hocc.core.checkpoint import Checkpoint
+from hocc.core.dense import DenseEngine
+from hocc.core.engine import Engine
+from hocc.core.options import MethodOptions, Output, Tuning
+from hocc.core.spaces import Spaces
+
+
+class Monitor:
+    """Receives a method's events, on the calling thread. This one ignores them."""
+
+    def note(self, text: str) -> None:
+        """Something that the user should know, such as a choice made for them."""
+
+    def warn(self, text: str) -> None:
+        """Something that may make a result unfit for its purpose."""
+
+    def iteration(self, stage: str, number: int, energy: float, change: float, residual: float) -> None:
+        """An iteration has ended; its energy is not yet converged."""
+
+    def progress(self, stage: str, done: float, total: float) -> None:
+        """A stage that does not iterate has done this share of its work."""
+
+    def changed(self) -> None:
+        """The record has grown."""
+
+    def array(self, path: str, values: NDArray[Any]) -> None:
+        """An array for the result file, such as ``states/vectors/1``."""
+
+
+@dataclass
+class Context:
+    """Options, resources and the result record of one run."""
+
+    options: MethodOptions = field(default_factory=MethodOptions)
+    tuning: Tuning = field(default_factory=Tuning)
+    output: Output = field(default_factory=Output)
+    threads: int = 1
+    memory: int = 1 << 33
+    """Bytes that the method may hold in this process, beside the interpreter and the SCF."""
+    scratch: str | None = None
+    ranks: int = 1
+    """How many processes run the job, or would."""
+    part: tuple[int, int] | None = None
+    """(K, N): compute only share K, counted from 1, of N shares of the (Q) tasks."""
+    monitor: Monitor = field(default_factory=Monitor)
+    checkpoint: Checkpoint = field(default_factory=Checkpoint)
+    record: dict[str, Any] = field(default_factory=dict)
+    """The result, in plain JSON types."""
+
+    def engine(self, spaces: Spaces) -> Engine:
+        """The engine that the job's tuning asks for."""
+        return DenseEngine(spaces)
+
+    def report(self, key: str, value: Any) -> None:
+        """Set a top-level field of the result."""
+        self.record[key] = value
+        self.monitor.changed()
+
+    def energy(self, level: str, total: float) -> None:
+        """Record a converged total energy."""
+        self.record.setdefault("energies", {})[level] = float(total)
+        self.monitor.changed()
+
+    @contextmanager
+    def stage(self, name: str) -> Iterator[dict[str, Any]]:
+        """Time a stage and list it in the result; the caller fills in the other fields."""
+        entry = {"name": name, "iterations": 0, "seconds": 0.0, "multiply_adds": 0.0, "resumed": False}
+        self.record.setdefault("stages", []).append(entry)
+        start = time.perf_counter()
+        try:
+            yield entry
+        finally:
+            entry["seconds"] = time.perf_counter() - start
+            self.monitor.changed()

@@ -1,0 +1,42 @@
+"""What a job will cost, counted from the plans that would run."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+
+@dataclass
+class StageCost:
+    """One stage, on the rank that holds most."""
+
+    name: str
+    multiply_adds: float
+    """Over all ranks; per iteration where the stage iterates."""
+    memory: dict[str, int]
+    """Bytes by item: amplitudes, residual, DIIS, integrals, intermediates, buffers."""
+    iterations: int = 1
+    """How many times the multiply-adds are typically spent."""
+    leading_term: str = ""
+    moved_elements: float = 0.0
+    """Elements gathered and scattered, per iteration; with the multiply-adds they set the time."""
+
+    @property
+    def peak_memory(self) -> int:
+        return sum(self.memory.values())
+
+
+@dataclass
+class Estimate:
+    """A method's part of an estimate; the interpreter and the SCF are not in it."""
+
+    stages: list[StageCost]
+    amplitude_bytes: int = 0
+    """One whole copy of the top-rank amplitudes, or one vector."""
+    tuning: dict[str, object] = field(default_factory=dict)
+    """What a run would choose under the memory limit, by job key."""
+    details: dict[str, object] = field(default_factory=dict)
+    """Further fields for the JSON output, such as traffic and imbalance over ranks."""
+
+    @property
+    def peak_memory(self) -> int:
+        return max((stage.peak_memory for stage in self.stages), default=0)

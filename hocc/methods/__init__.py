@@ -1,0 +1,1 @@
+"""Equations and short drivers, one package for each family of methods."""
