@@ -1,0 +1,1 @@
+"""The equation generator: operators in, programs for the engine out."""
