@@ -26,9 +26,13 @@ class AOIntegrals:
     hcore: Array
     overlap: Array
     packed: Array | None = None  # (pq|rs) with eightfold symmetry
-    memory: int = 4 << 30  # the process's budget in bytes; `packed` is kept only if it takes under half
+    memory: int = (
+        4 << 30
+    )  # the process's budget in bytes; `packed` is kept only if it takes under half
     origin: Array = field(default_factory=lambda: np.zeros(3))  # the centre of symmetry
-    axes: Array = field(default_factory=lambda: np.eye(3))  # the point group's x, y and z, one a row
+    axes: Array = field(
+        default_factory=lambda: np.eye(3)
+    )  # the point group's x, y and z, one a row
 
     def incore(self) -> Array | None:
         """The packed two-electron integrals, or None if they do not fit."""

@@ -42,9 +42,12 @@ class System:
     n_basis: int
     occupied: tuple[Irreps, Irreps]  # the irrep of each correlated orbital, in order of energy
     virtual: tuple[Irreps, Irreps]
+    core: tuple[tuple[int, ...], tuple[int, ...]] = ((), ())  # CVS: positions in `occupied`
 
     @classmethod
-    def from_sizes(cls, occupied: int | tuple[int, int], virtual: int | tuple[int, int], reference: str) -> System:
+    def from_sizes(
+        cls, occupied: int | tuple[int, int], virtual: int | tuple[int, int], reference: str
+    ) -> System:
         """A system with no symmetry and no frozen orbitals."""
         o, v = ((n, n) if isinstance(n, int) else n for n in (occupied, virtual))
         oa, ob, va, vb = (np.zeros(n, dtype=np.int64) for n in (*o, *v))
@@ -72,7 +75,9 @@ class System:
         names = [n.lower() for n in self.irrep_names]
         wanted = name.strip().lower().replace("''", '"')
         if wanted not in names:
-            raise InputError(f"{key}: {self.point_group} has no irrep {name}; use {', '.join(self.irrep_names)}.")
+            raise InputError(
+                f"{key}: {self.point_group} has no irrep {name}; use {', '.join(self.irrep_names)}."
+            )
         return names.index(wanted)
 
 
@@ -97,13 +102,17 @@ class Hamiltonian:
     system: System
     energy: float  # of the reference, nuclear repulsion included
     coefficients: tuple[Array, Array]  # (AO, orbital): the correlated orbitals, occupied first
-    fock: tuple[Array, Array]  # over the correlated orbitals; only ROHF has an occupied-virtual block
+    fock: tuple[
+        Array, Array
+    ]  # over the correlated orbitals; only ROHF has an occupied-virtual block
     frozen: tuple[Array, Array]  # (AO, orbital): the frozen core
     ao: AOIntegrals
     spin_square: float = 0.0  # <S^2> of the reference
     fno_correction: float = 0.0  # the MP2 energy lost with the natural virtuals that were dropped
     n_dropped: tuple[int, int] = (0, 0)  # the number of those virtuals
-    occupation: dict[str, tuple[int, int]] = field(default_factory=dict)  # electrons by irrep, core included
+    occupation: dict[str, tuple[int, int]] = field(
+        default_factory=dict
+    )  # electrons by irrep, core included
     common: Hamiltonian | None = None  # ROHF only: see `with_common_orbitals`
 
     @property
@@ -180,7 +189,9 @@ class Hamiltonian:
         arrays: dict[str, NDArray[Any]] = {
             "scalars": np.array([self.energy, self.spin_square, self.fno_correction]),
             "n_dropped": np.array(self.n_dropped),
-            "occupation": np.array([self.occupation.get(name, (0, 0)) for name in system.irrep_names]),
+            "occupation": np.array(
+                [self.occupation.get(name, (0, 0)) for name in system.irrep_names]
+            ),
         }
         pairs: dict[str, tuple[NDArray[Any], NDArray[Any]]] = {
             "coefficients": self.coefficients,
@@ -188,31 +199,44 @@ class Hamiltonian:
             "frozen": self.frozen,
             "occupied_irreps": system.occupied,
             "virtual_irreps": system.virtual,
+            "core": (np.array(system.core[0], dtype=int), np.array(system.core[1], dtype=int)),
         }
         for name, pair in pairs.items():
             arrays[f"{name}_alpha"], arrays[f"{name}_beta"] = map(np.ascontiguousarray, pair)
         if self.common is not None:
-            arrays.update({f"common_{name}": array for name, array in self.common.to_arrays().items()})
+            arrays.update(
+                {f"common_{name}": array for name, array in self.common.to_arrays().items()}
+            )
         return arrays
 
     @classmethod
-    def from_arrays(cls, arrays: Any, ao: AOIntegrals, reference: str, point_group: str) -> Hamiltonian:
+    def from_arrays(
+        cls, arrays: Any, ao: AOIntegrals, reference: str, point_group: str
+    ) -> Hamiltonian:
         """The inverse of `to_arrays`."""
         names = IRREP_NAMES[point_group]
 
         def read(prefix: str) -> Hamiltonian:
             def pair(name: str) -> tuple[Any, Any]:
                 alpha = np.array(arrays[f"{prefix}{name}_alpha"])
-                return alpha, alpha if reference == "RHF" else np.array(arrays[f"{prefix}{name}_beta"])
+                return alpha, alpha if reference == "RHF" else np.array(
+                    arrays[f"{prefix}{name}_beta"]
+                )
 
             frozen, spaces = pair("frozen"), (pair("occupied_irreps"), pair("virtual_irreps"))
-            system = System(reference, point_group, names, frozen[0].shape[1], len(frozen[0]), *spaces)
+            n_basis, n_frozen = frozen[0].shape
+            core_alpha, core_beta = (tuple(map(int, positions)) for positions in pair("core"))
+            system = System(
+                reference, point_group, names, n_frozen, n_basis, *spaces, (core_alpha, core_beta)
+            )
             energy, spin_square, correction = map(float, arrays[prefix + "scalars"])
             alpha, beta = map(int, arrays[prefix + "n_dropped"])
             counts = zip(names, arrays[prefix + "occupation"], strict=True)
             occupation = {name: (int(a), int(b)) for name, (a, b) in counts if a or b}
             orbitals = pair("coefficients"), pair("fock"), frozen
-            return cls(system, energy, *orbitals, ao, spin_square, correction, (alpha, beta), occupation)
+            return cls(
+                system, energy, *orbitals, ao, spin_square, correction, (alpha, beta), occupation
+            )
 
         return replace(read(""), common=read("common_") if "common_scalars" in arrays else None)
 

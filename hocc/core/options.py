@@ -15,25 +15,33 @@ from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Fie
 class Table(BaseModel):
     """A table of the job file: immutable, with no unknown keys and no silent conversions."""
 
-    model_config = ConfigDict(frozen=True, extra="forbid", strict=True, allow_inf_nan=False, defer_build=True)
+    model_config = ConfigDict(
+        frozen=True, extra="forbid", strict=True, allow_inf_nan=False, defer_build=True
+    )
 
 
 def key(default: Any, text: str, *, unit: str = "", absent: str = "", **limits: Any) -> Any:
     """Declare a key. `absent` says in words what a default of None stands for."""
-    return Field(default, description=text, json_schema_extra={"unit": unit, "absent": absent}, **limits)
+    return Field(
+        default, description=text, json_schema_extra={"unit": unit, "absent": absent}, **limits
+    )
 
 
 def any_case(*choices: str) -> BeforeValidator:
     """Accept each of `choices` in any letter case."""
     spelling = {choice.lower(): choice for choice in choices}
-    return BeforeValidator(lambda v: spelling.get(v.strip().lower(), v) if isinstance(v, str) else v)
+    return BeforeValidator(
+        lambda v: spelling.get(v.strip().lower(), v) if isinstance(v, str) else v
+    )
 
 
 def _path(value: Any, info: ValidationInfo) -> Path:
     if not isinstance(value, (str, Path)) or not str(value).strip():
         raise ValueError("give a path in quotes")
     if re.search(r"[\x00-\x1f]", str(value)):
-        raise ValueError("the path holds a control character; put a path with backslashes in 'single quotes'")
+        raise ValueError(
+            "the path holds a control character; put a path with backslashes in 'single quotes'"
+        )
     try:
         return Path((info.context or {}).get("folder", "")) / Path(value).expanduser()
     except RuntimeError:
@@ -68,7 +76,9 @@ class MethodOptions(Table):
     """The method, its orbital spaces, its thresholds and the states it solves for."""
 
     name: str = key("", "The method, in any letter case.", absent="required")
-    frozen_core: bool | Count = key(False, "true freezes the chemical core; a number, that many spatial orbitals.")
+    frozen_core: bool | Count = key(
+        False, "true freezes the chemical core; a number, that many spatial orbitals."
+    )
     frozen_virtual: Count = key(0, "The number of highest virtual orbitals left uncorrelated.")
     fno_threshold: float | None = key(
         None,
@@ -77,28 +87,49 @@ class MethodOptions(Table):
         ge=0,
         lt=2,
     )
-    energy_tolerance: float = key(1e-8, "Largest energy change between iterations.", unit="hartree", gt=0, lt=1)
+    energy_tolerance: float = key(
+        1e-8, "Largest energy change between iterations.", unit="hartree", gt=0, lt=1
+    )
     residual_tolerance: float = key(
-        1e-6, "Largest 2-norm of the amplitude step (as if unpacked), or of an eigenvector's residual.", gt=0, lt=1
+        1e-6,
+        "Largest 2-norm of the amplitude step (as if unpacked), or of an eigenvector's residual.",
+        gt=0,
+        lt=1,
     )
     max_iterations: Positive = key(100, "The most iterations that any one solver may take.")
     singlets: Roots | None = key(
-        None, "RHF: singlet states, as a count over all irreps or per irrep, `{ A1 = 2, B1 = 1 }`.", absent="none"
+        None,
+        "RHF: singlet states, as a count over all irreps or per irrep, `{ A1 = 2, B1 = 1 }`.",
+        absent="none",
     )
     triplets: Roots = key(0, "RHF: triplet states, counted like `singlets`.")
-    states: Roots | None = key(None, "UHF: states with the reference's Ms, counted like `singlets`.", absent="none")
-    edge: str | None = key(None, 'The core orbitals that are excited, such as `"O 1s"`.', absent="none")
-    core_orbitals: list[Positive] | None = key(
-        None, "In place of `edge`: orbitals counted from 1 in order of energy.", absent="none", min_length=1
+    states: Roots | None = key(
+        None, "UHF: states with the reference's Ms, counted like `singlets`.", absent="none"
     )
-    state_moments: bool = key(False, "Also compute excited-state dipoles and state-to-state transition moments.")
-    density: bool = key(False, "Solve the Lambda equations for the density, dipole moment and natural occupations.")
+    edge: str | None = key(
+        None, 'The core orbitals that are excited, such as `"O 1s"`.', absent="none"
+    )
+    core_orbitals: list[Positive] | None = key(
+        None,
+        "In place of `edge`: orbitals counted from 1 in order of energy.",
+        absent="none",
+        min_length=1,
+    )
+    state_moments: bool = key(
+        False, "Also compute excited-state dipoles and state-to-state transition moments."
+    )
+    density: bool = key(
+        False, "Solve the Lambda equations for the density, dipole moment and natural occupations."
+    )
     wavefunction: Annotated[str, any_case(*WAVEFUNCTIONS)] = key(
-        "FCI", 'The wave function analysed: `"FCI"`, `"CISD"`, `"CCSD"` (cut at doubles), or a file.', min_length=1
+        "FCI",
+        'The wave function analysed: `"FCI"`, `"CISD"`, `"CCSD"` (cut at doubles), or a file.',
+        min_length=1,
     )
     restricted: bool = key(False, "Keep alpha and beta orbitals equal and symmetry-adapted.")
     algorithm: Annotated[
-        Literal["auto", "rotation", "grassmann", "cisd"], any_case("auto", "rotation", "grassmann", "cisd")
+        Literal["auto", "rotation", "grassmann", "cisd"],
+        any_case("auto", "rotation", "grassmann", "cisd"),
     ] = key("auto", "How the nearest determinant is found.")
     hessian: Annotated[Literal["exact", "diagonal"], any_case("exact", "diagonal")] = key(
         "exact", "The Hessian of the search for the nearest point of the manifold."
@@ -109,14 +140,18 @@ class Resources(Table):
     """What each process may use."""
 
     threads: Annotated[int, Field(ge=1, le=4096)] | None = key(
-        None, "Threads per process.", absent="OMP_NUM_THREADS, else this process's share of the usable cores"
+        None,
+        "Threads per process.",
+        absent="OMP_NUM_THREADS, else this process's share of the usable cores",
     )
     memory: Annotated[int, Field(gt=0), BeforeValidator(_bytes)] | None = key(
         None,
         'Memory per process, with a 1024-based unit: `"8 GB"`.',
         absent="this process's share of what the machine or cgroup allows",
     )
-    scratch: FilePath | None = key(None, "A folder for DIIS history that does not fit in memory.", absent="none")
+    scratch: FilePath | None = key(
+        None, "A folder for DIIS history that does not fit in memory.", absent="none"
+    )
 
 
 class Tuning(Table):
@@ -131,28 +166,42 @@ class Tuning(Table):
     precision: Annotated[Literal["mixed", "double"], any_case("mixed", "double")] = key(
         "mixed", "Whether early iterations may run in single precision."
     )
-    block_size: Positive | None = key(None, "Edge of the tiles in which amplitudes are unpacked.", absent="automatic")
+    block_size: Positive | None = key(
+        None, "Edge of the tiles in which amplitudes are unpacked.", absent="automatic"
+    )
     batch_size: Positive | None = key(None, "Occupied tuples per MPI exchange.", absent="automatic")
     q_algorithm: Annotated[Literal["auto", "ijk", "abc"], any_case("auto", "ijk", "abc")] = key(
         "auto", "Whether (Q) loops over occupied or over virtual orbitals."
     )
-    virtual_block_size: Positive | None = key(None, "Edge of a (Q) task in the ABC algorithm.", absent="automatic")
-    diis_size: Count | None = key(None, "The number of vectors that DIIS keeps.", absent="automatic")
+    virtual_block_size: Positive | None = key(
+        None, "Edge of a (Q) task in the ABC algorithm.", absent="automatic"
+    )
+    diis_size: Count | None = key(
+        None, "The number of vectors that DIIS keeps.", absent="automatic"
+    )
     diis_virtuals: Count | None = key(
-        None, "Top-rank amplitudes enter DIIS only for this many low virtuals; 0: not at all.", absent="automatic"
+        None,
+        "Top-rank amplitudes enter DIIS only for this many low virtuals; 0: not at all.",
+        absent="automatic",
     )
     subiterations: Count | None = key(
-        None, "Iterations of the lower-rank equations between two top-rank steps.", absent="automatic"
+        None,
+        "Iterations of the lower-rank equations between two top-rank steps.",
+        absent="automatic",
     )
 
 
 class Output(Table):
     """The files that a job writes."""
 
-    file: FilePath | None = key(None, "The result file.", absent="the job file's name with .h5, beside it")
+    file: FilePath | None = key(
+        None, "The result file.", absent="the job file's name with .h5, beside it"
+    )
     checkpoint: bool = key(True, "Save what is needed to resume an interrupted job.")
     spectrum: Annotated[FilePath, AfterValidator(_plot)] | None = key(
         None, "A broadened spectrum: .png, .svg, .pdf or .csv.", absent="none"
     )
-    broadening: float = key(0.6, "Full width at half maximum of the spectrum's Lorentzians.", unit="eV", gt=0)
+    broadening: float = key(
+        0.6, "Full width at half maximum of the spectrum's Lorentzians.", unit="eV", gt=0
+    )
     molden: FilePath | None = key(None, "A Molden file of orbitals.", absent="none")

@@ -8,7 +8,14 @@ from difflib import get_close_matches
 from hocc.core.errors import InputError
 
 COMMON_KEYS = frozenset(
-    {"name", "frozen_core", "frozen_virtual", "energy_tolerance", "residual_tolerance", "max_iterations"}
+    {
+        "name",
+        "frozen_core",
+        "frozen_virtual",
+        "energy_tolerance",
+        "residual_tolerance",
+        "max_iterations",
+    }
 )
 _ROOT_KEYS = ("singlets", "triplets", "states")
 
@@ -19,7 +26,9 @@ class Method:
 
     name: str
     family: str  # the package under hocc.methods that runs it
-    references: tuple[str, ...]  # those allowed; the first that suits the multiplicity is the default
+    references: tuple[
+        str, ...
+    ]  # those allowed; the first that suits the multiplicity is the default
     keys: frozenset[str]  # the [method] keys that it reads
     needs_atoms: bool = False  # an FCIDUMP will not do
 
@@ -38,12 +47,18 @@ class Method:
         return next((r for r in self.references if multiplicity == 1 or r != "RHF"), None)
 
 
-def _rows(family: str, names: str, references: str, *keys: str, needs_atoms: bool = False) -> list[Method]:
+def _rows(
+    family: str, names: str, references: str, *keys: str, needs_atoms: bool = False
+) -> list[Method]:
     used = COMMON_KEYS.union(keys)
-    return [Method(name, family, tuple(references.split()), used, needs_atoms) for name in names.split()]
+    return [
+        Method(name, family, tuple(references.split()), used, needs_atoms) for name in names.split()
+    ]
 
 
-_ADC_NAMES = " ".join(f"{kind}-ADC{n}" for kind in ("DIP", "DEA") for n in ("(0)", "(1)", "(2)", "(2)-x", "(3)"))
+_ADC_NAMES = " ".join(
+    f"{kind}-ADC{n}" for kind in ("DIP", "DEA") for n in ("(0)", "(1)", "(2)", "(2)-x", "(3)")
+)
 
 METHODS: dict[str, Method] = {
     method.name: method
@@ -56,15 +71,31 @@ METHODS: dict[str, Method] = {
         *_rows("cc", "CCSDT(Q)_Lambda", "RHF UHF", "fno_threshold", "density"),
         *_rows("cc", "CCSDTQ", "RHF UHF ROHF", "fno_threshold"),
         *_rows("adc", _ADC_NAMES, "RHF UHF", *_ROOT_KEYS),
-        *_rows("ucc", "UCC2 UCC2-x UCC3 UCC3-x UCC4 UCC4+5[s,t]", "RHF UHF", *_ROOT_KEYS, "state_moments"),
-        *_rows("ucc", "CVS-UCC2 CVS-UCC2-x CVS-UCC3", "RHF UHF", *_ROOT_KEYS, "state_moments", "edge", "core_orbitals"),
+        *_rows(
+            "ucc",
+            "UCC2 UCC2-x UCC3 UCC3-x UCC4 UCC4+5[s,t]",
+            "RHF UHF",
+            *_ROOT_KEYS,
+            "state_moments",
+        ),
+        *_rows(
+            "ucc",
+            "CVS-UCC2 CVS-UCC2-x CVS-UCC3",
+            "RHF UHF",
+            *_ROOT_KEYS,
+            "state_moments",
+            "edge",
+            "core_orbitals",
+        ),
         *_rows("distance", "minD", "RHF ROHF", "wavefunction", "restricted", "algorithm"),
         *_rows("distance", "CC-manifold", "RHF ROHF", "hessian"),
     )
 }
 
 # Each accepted spelling, in lower case: the method, and the reference that the spelling implies.
-_SPELLINGS: dict[str, tuple[Method, str | None]] = {name.lower(): (m, None) for name, m in METHODS.items()}
+_SPELLINGS: dict[str, tuple[Method, str | None]] = {
+    name.lower(): (m, None) for name, m in METHODS.items()
+}
 _SPELLINGS.update(
     {
         (prefix + name).lower(): (m, prefix + "HF")
@@ -82,7 +113,9 @@ def parse_method(name: str) -> tuple[Method, str | None]:
         return _SPELLINGS[spelling]
     near = get_close_matches(spelling, [n.lower() for n in METHODS], n=1)
     hint = f' Did you mean "{_SPELLINGS[near[0]][0].name}"?' if near else ""
-    raise InputError(f'method.name: there is no method "{name}".{hint} The methods are {", ".join(METHODS)}.')
+    raise InputError(
+        f'method.name: there is no method "{name}".{hint} The methods are {", ".join(METHODS)}.'
+    )
 
 
 def find_method(name: str) -> Method:
