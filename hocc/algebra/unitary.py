@@ -1,0 +1,127 @@
+"""The spin-orbital working equations of unitary coupled cluster, block by block.
+
+A block is a pair of excitation ranks (bra, ket), with 0 for the reference. The tensors are the
+Fock matrix f of canonical orbitals, V = <pq||rs>, the amplitudes s, a batch x of ket vectors r,
+a batch w of bra vectors l, and a batch y of one-electron operators d.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+from hocc.algebra.bernoulli import transformed_operator, transformed_potential
+from hocc.algebra.operators import (
+    Keep,
+    Lines,
+    Operator,
+    commutator,
+    excitation,
+    identity,
+    multiply,
+    one_body,
+    project,
+    two_body,
+)
+from hocc.core.equations import Program
+
+Block = tuple[int, int]
+Orders = Mapping[Block, int]
+"""The order through which each block is expanded."""
+
+AMPLITUDE_ORDERS = {1: 2, 2: 1, 3: 2}
+"""The order at which the amplitudes of each rank first appear. F counts 0, and V counts 1."""
+
+
+def cluster(*ranks: int) -> Operator:
+    """The anti-Hermitian operator with amplitudes of these ranks."""
+    parts = (excitation("s", rank, rank, AMPLITUDE_ORDERS[rank]) for rank in ranks)
+    up = sum(parts, Operator())
+    return up - up.adjoint()
+
+
+def _acts_in(orders: Orders) -> Keep:
+    """Accept the diagrams that contribute to one of the blocks, within its order."""
+
+    def keep(order: int, lines: Lines) -> bool:
+        made, removed = max(lines[:2]), max(lines[2:])
+        change = lines.particles_out - lines.particles_in
+        return any(
+            made <= bra and removed <= ket and change == bra - ket and order <= most
+            for (bra, ket), most in orders.items()
+        )
+
+    return keep
+
+
+def hamiltonian(rank: int, orders: Orders) -> Operator:
+    """The transformed Hamiltonian with amplitudes up to `rank`, as far as the blocks need it."""
+    fock, amplitudes = one_body("f", blocks="oo vv"), cluster(*range(1, rank + 1))
+    order, keep = max(orders.values()), _acts_in(orders)
+    potential = transformed_potential(two_body(), amplitudes, rank, order, keep, order - 1)
+    return (fock + commutator(fock, amplitudes) + potential).select(keep)
+
+
+def ground_state(rank: int, order: int, fifth_order: bool = False) -> Program:
+    """The correlation energy E and the residuals R of the amplitude equations.
+
+    `fifth_order` adds the double commutators with singles and triples only, of UCC4+5[s,t].
+    """
+    blocks = [(bra, 0) for bra in range(rank + 1)]
+    total = hamiltonian(rank, dict.fromkeys(blocks, order))
+    if fifth_order:
+        keep = _acts_in(dict.fromkeys(blocks, 5))
+        extra = transformed_potential(two_body(), cluster(1, 3), rank, 5, keep, depth=2)
+        total += extra.select(lambda own, _: own == 5)
+    return tuple(term for n, _ in blocks for term in project(total, "R" if n else "E", n, n))
+
+
+def _applied(operator: Operator, block: Block, order: int) -> Operator:
+    """The part of rank `bra` of `operator` r|0>, or of `operator` |0> if `ket` is 0."""
+    bra, ket = block
+    vector = excitation("r", ket, ket, batch="x") if ket else identity()
+    return multiply(operator, vector, order, lambda _, lines: lines == (bra, bra, 0, 0))
+
+
+def _products(operator: Operator, orders: Orders, name: str) -> Program:
+    return tuple(
+        term
+        for block, order in sorted(orders.items())
+        for term in project(_applied(operator, block, order), name, block[0], block[0])
+    )
+
+
+def secular_products(rank: int, orders: Orders) -> Program:
+    """The product w of the secular matrix with r.
+
+    The matrix leaves out the scalar part of the Hamiltonian, and its N part, which is the
+    residual of the amplitude equations.
+    """
+    operator = hamiltonian(rank, orders).rest(rank).select(lambda _, lines: any(lines))
+    return _products(operator, orders, "w")
+
+
+def _property(rank: int, orders: Orders) -> Operator:
+    """The transformed operator d. Between excited states it lacks its ground-state value."""
+    operator = transformed_operator(
+        one_body("d", batch="y"),
+        cluster(*range(1, rank + 1)),
+        max(orders.values()),
+        _acts_in(orders),
+    )
+    return operator if (0, 0) in orders else operator.select(lambda _, lines: any(lines))
+
+
+def property_products(rank: int, orders: Orders) -> Program:
+    """The blocks D of the transformed operator d, times r where the ket is excited."""
+    return _products(_property(rank, orders), orders, "D")
+
+
+def moments(rank: int, orders: Orders) -> Program:
+    """The matrix elements m of the transformed operator d, between the vectors l and r."""
+    operator, total = _property(rank, orders), Operator()
+    for block, order in sorted(orders.items()):
+        bra = excitation("l", block[0], block[0], batch="w").adjoint() if block[0] else identity()
+        total += multiply(
+            bra, _applied(operator, block, order), keep=lambda _, lines: not any(lines)
+        )
+    return project(total, "m")
