@@ -42,8 +42,7 @@ Graph = tuple[Node, ...]
 @cache
 def slots_of(group: Group) -> tuple[Slot, ...]:
     """The sets of axes within which `group` holds every transposition."""
-    slots = {axis: ((axis,), 1) for axis in range(group.rank)}
-    found: dict[int, Slot] = dict(slots)
+    found: dict[int, Slot] = {axis: ((axis,), 1) for axis in range(group.rank)}
     for permutation, sign in group:
         moved = [axis for axis, image in enumerate(permutation) if axis != image]
         if len(moved) == 2:
@@ -146,6 +145,22 @@ def _named(
 
 
 _DIGITS = [f"{number:02}" for number in range(100)]
+
+
+End = tuple[int, int]
+"""The number of a node in its graph, and of a slot in that node."""
+
+
+def bundles_of(graph: Graph) -> dict[tuple[End, ...], list[Index]]:
+    """The indices that join each pair of slots."""
+    ends: dict[Index, tuple[End, ...]] = {}
+    for number, (shape, indices) in enumerate(graph):
+        for index, slot in zip(indices, shape.slot_of, strict=True):
+            ends[index] = (*ends.get(index, ()), (number, slot))
+    bundles: dict[tuple[End, ...], list[Index]] = {}
+    for index, pair in ends.items():
+        bundles.setdefault(pair, []).append(index)
+    return bundles
 
 
 def accumulate(total: dict[Graph, Fraction], graph: Graph, factor: Fraction) -> None:

@@ -1,0 +1,75 @@
+"""Derivations kept on disk, so that a method's equations are derived once per installation."""
+
+from __future__ import annotations
+
+import hashlib
+import inspect
+import os
+import pickle
+import tempfile
+import zlib
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cache, wraps
+from pathlib import Path
+from typing import Any, ParamSpec, TypeVar
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+_PACKAGE = Path(__file__).parent.parent
+_CORE = ("equations", "notation", "symmetry", "integrals")
+
+
+def folder() -> Path:
+    """Where derivations are kept: $HOCC_CACHE, or else hocc in the user's cache folder."""
+    if chosen := os.environ.get("HOCC_CACHE"):
+        return Path(chosen)
+    return Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")) / "hocc"
+
+
+@cache
+def _fingerprint(source: Path) -> str:
+    """A digest of all the code that a derivation in `source` can depend on."""
+    files = {*source.parent.glob("*.py"), *(_PACKAGE / "algebra").glob("*.py")}
+    files.update(path for path in (_PACKAGE / "core").glob("*.py") if path.stem in _CORE)
+    return hashlib.sha256(b"".join(path.read_bytes() for path in sorted(files))).hexdigest()
+
+
+def _store(path: Path, content: bytes) -> None:
+    path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(dir=path.parent) as scratch:
+        draft = Path(scratch) / "draft"
+        draft.write_bytes(content)
+        draft.replace(path)
+
+
+def cached(function: Callable[P, T]) -> Callable[P, T]:
+    """Keep the results of `function` in memory and on disk, by the repr of its arguments.
+
+    An entry that is damaged, or that other code wrote, is derived again. A folder that cannot be
+    written only costs time.
+    """
+    results: dict[str, T] = {}
+
+    @wraps(function)
+    def wrapper(*arguments: P.args, **keywords: P.kwargs) -> T:
+        call = repr((function.__module__, arguments, sorted(keywords.items())))
+        if call not in results:
+            stamp = _fingerprint(Path(inspect.getfile(function))).encode()
+            path = (
+                folder() / f"{function.__name__}-{hashlib.sha256(call.encode()).hexdigest()[:16]}"
+            )
+            found: list[Any] = []
+            with suppress(OSError, zlib.error):
+                content = path.read_bytes()
+                if content.startswith(stamp):
+                    found.append(pickle.loads(zlib.decompress(content[len(stamp) :])))
+            if not found:
+                found.append(function(*arguments, **keywords))
+                with suppress(OSError):
+                    _store(path, stamp + zlib.compress(pickle.dumps(found[0]), 1))
+            results[call] = found[0]
+        return results[call]
+
+    return wrapper
