@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Sequence
 from fractions import Fraction
 from functools import cache
-from itertools import combinations_with_replacement, product
+from itertools import chain, combinations_with_replacement, product
 from math import comb, prod
 from typing import NamedTuple
 
@@ -62,7 +62,7 @@ def _colourings(
         ways = [combinations_with_replacement(palette(b[0][0]), len(b)) for b in own]
         extensions = [
             (
-                dict(zip(sum(own, []), sum(choice, ()), strict=True)),
+                dict(zip(chain(*own), chain(*choice), strict=True)),
                 prod(comb(len(colours), colours.count(colours[0])) for colours in choice),
             )
             for choice in product(*ways)

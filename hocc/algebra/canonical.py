@@ -10,12 +10,22 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator, Sequence
 from fractions import Fraction
 from functools import cache, lru_cache
-from itertools import chain, groupby, pairwise, permutations, product
+from itertools import chain, combinations, groupby, pairwise, permutations, product
 from math import prod
 from typing import Any
 
-from hocc.core.equations import Index, Operand, Program, Ref, Symbol, Term
-from hocc.core.symmetry import Element, Group, permute
+from hocc.core.equations import (
+    Index,
+    Operand,
+    Program,
+    Ref,
+    Symbol,
+    Term,
+    combine,
+    indices_of,
+    rename,
+)
+from hocc.core.symmetry import Element, Group, generate, permute, swap
 
 Slot = tuple[tuple[int, ...], int]
 """Axes that exchange freely, and the sign of an exchange."""
@@ -37,6 +47,8 @@ class Shape:
 Node = tuple[Shape, tuple[Index, ...]]
 Graph = tuple[Node, ...]
 """A product of tensors. The first node, its head, is the result or an operator's open lines."""
+Placed = tuple[Shape, tuple[Index, ...], int]
+"""A node after one of its moves, with that move's sign."""
 
 
 @cache
@@ -65,7 +77,7 @@ def parity(items: Sequence[Any]) -> int:
     return -1 if inversions & 1 else 1
 
 
-def _arrangements(graph: Graph) -> Iterator[list[tuple[Shape, tuple[Index, ...], int]]]:
+def _arrangements(graph: Graph) -> Iterator[list[Placed]]:
     """Each order of the nodes that their kinds and neighbours leave open, with each move."""
     head, *body = graph
     if len({shape for shape, _ in body}) == len(body):
@@ -96,7 +108,7 @@ def _arrangements(graph: Graph) -> Iterator[list[tuple[Shape, tuple[Index, ...],
 def canonical_form(graph: Graph) -> tuple[int, Graph]:
     """The sign and the least form of `graph`; the sign is 0 if it vanishes by symmetry."""
     least: list[int] | None = None
-    ties = []
+    ties: list[tuple[list[Placed], dict[Index, int]]] = []
     for nodes in _arrangements(graph):
         edges: dict[Index, int] = {}
         offset = 1
@@ -116,9 +128,7 @@ def canonical_form(graph: Graph) -> tuple[int, Graph]:
     return (sign if all(other == sign for other, _ in forms) else 0), form
 
 
-def _named(
-    nodes: Sequence[tuple[Shape, tuple[Index, ...], int]], edges: dict[Index, int]
-) -> tuple[int, Graph]:
+def _named(nodes: Sequence[Placed], edges: dict[Index, int]) -> tuple[int, Graph]:
     order = sorted(edges, key=edges.__getitem__)
     numbers = {index: number for number, index in enumerate(order)}
     names = [index[0] + _DIGITS[number] for number, index in enumerate(order)]
@@ -184,6 +194,20 @@ def operand_of(node: Node) -> Operand:
 
 def term_of(graph: Graph, factor: Fraction) -> Term:
     return Term(operand_of(graph[0]), factor, tuple(map(operand_of, graph[1:])))
+
+
+def as_tensor(operand: Operand, name: str) -> Ref:
+    """A tensor with the indices of a linear combination, and its symmetry under transpositions."""
+    indices = indices_of(operand)
+    steps = [
+        (swap(len(indices), (m, n)), sign)
+        for (m, p), (n, q) in combinations(enumerate(indices), 2)
+        for sign in (1, -1)
+        if p[0] == q[0] and not combine([(1, operand), (-sign, rename(operand, {p: q, q: p}))])
+    ]
+    return Ref(
+        Symbol(name, "".join(i[0] for i in indices), generate(len(indices), *steps)), indices
+    )
 
 
 def monomials(term: Term) -> Iterator[tuple[Graph, Fraction]]:

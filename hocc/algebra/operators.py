@@ -197,7 +197,8 @@ def one_body(
 def two_body(name: str = "V", order: int = 1, *, symmetric: bool = True) -> Operator:
     """1/4 name[pq,rs] {p+ q+ s r}; `symmetric` says that bra and ket may be exchanged."""
     group = ANTISYMMETRIZED if symmetric else exchanging(4, -1, (0, 1), (2, 3))
-    return _operator(name, group, "", product(("oo", "ov", "vo", "vv"), repeat=2), order)
+    pairs = ("oo", "ov", "vo", "vv")
+    return _operator(name, group, "", product(pairs, pairs), order)
 
 
 def amplitude(name: str, holes: int, particles: int, batch: str = "") -> Symbol:

@@ -10,11 +10,12 @@ from __future__ import annotations
 from collections.abc import Collection, Sequence
 from fractions import Fraction
 from functools import cache, partial
-from itertools import combinations, product
+from itertools import product
 from math import prod
 from typing import NamedTuple
 
 from hocc.algebra.blocks import Place, place, refine
+from hocc.algebra.canonical import as_tensor
 from hocc.core.equations import (
     Index,
     Operand,
@@ -25,7 +26,6 @@ from hocc.core.equations import (
     combine,
     indexed,
     indices_of,
-    rename,
     symbols_of,
     written,
 )
@@ -77,20 +77,6 @@ def _conserves(symbol: Symbol, spins: str, operator: bool) -> bool:
     else:
         upper = [space == "v" for space, _ in axes]
     return sum(1 if up == (s == "a") else -1 for up, (_, s) in zip(upper, axes, strict=True)) == 0
-
-
-def _as_tensor(operand: Operand, name: str) -> Ref:
-    """A tensor with the indices of a linear combination, and its symmetry under transpositions."""
-    indices = indices_of(operand)
-    steps = [
-        (swap(len(indices), (m, n)), sign)
-        for (m, p), (n, q) in combinations(enumerate(indices), 2)
-        for sign in (1, -1)
-        if p[0] == q[0] and not combine([(1, operand), (-sign, rename(operand, {p: q, q: p}))])
-    ]
-    return Ref(
-        Symbol(name, "".join(i[0] for i in indices), generate(len(indices), *steps)), indices
-    )
 
 
 class Spin:
@@ -202,7 +188,7 @@ class Spin:
         parts = []
         for number, part in enumerate((term.result, *term.operands)):
             if len(part) > 1:
-                ref = _as_tensor(part, f"#{number}")
+                ref = as_tensor(part, f"#{number}")
                 self._views[ref.symbol], part = part, ((Fraction(1), ref),)
             parts.append(part)
         parity = prod(self._parity_of(part[0][1].symbol) for part in parts[1:])

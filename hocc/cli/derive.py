@@ -1,0 +1,68 @@
+"""`hocc derive`: a method's working equations."""
+
+from __future__ import annotations
+
+from importlib import import_module
+
+import click
+
+from hocc.core.errors import InputError
+from hocc.methods.catalog import parse_method
+
+
+@click.command()
+@click.argument("method")
+@click.option(
+    "--block",
+    metavar="B",
+    help="Only this block: 0 (energy), s, d, t, q (amplitudes), or ss, sd, ... tt (matrix).",
+)
+@click.option(
+    "--operator",
+    type=click.Choice(["H", "D"]),
+    default="H",
+    show_default=True,
+    help="The Hamiltonian, or a one-electron operator for densities and moments.",
+)
+@click.option(
+    "--format",
+    "style",
+    type=click.Choice(["text", "latex"]),
+    default="text",
+    show_default=True,
+    help="Plain text, or a whole LaTeX document.",
+)
+@click.option(
+    "--factorize",
+    "factorized",
+    is_flag=True,
+    help="Split the terms into products of two tensors, with shared intermediates.",
+)
+def derive(method: str, block: str | None, operator: str, style: str, factorized: bool) -> None:
+    """Print a method's working equations, with each term's cost.
+
+    Equations are in spin orbitals. A leading R, as in RCCSDT, gives the spin-free equations of
+    closed-shell coupled cluster.
+
+    \b
+      hocc derive CCSDT --block t
+      hocc derive UCC3 --block ss --format latex > ucc3.tex
+    """
+    from hocc.algebra import printing
+    from hocc.algebra.factorize import factorize
+
+    entry, reference = parse_method(method)
+    generated = entry.family == "cc" and reference != "RHF"
+    module = import_module(entry.package + ".unrestricted" * generated)
+    if not hasattr(module, "derive"):
+        raise InputError(
+            f"{entry.name} has no working equations to print. "
+            "Name a coupled-cluster, ADC or UCC method."
+        )
+    if factorized and reference == "RHF":
+        raise InputError("--factorize: the spin-free equations are factorised already; omit it.")
+    sections = module.derive(entry.name, block if block is None else block.lower(), operator)
+    if factorized:
+        sections = {heading: factorize(program) for heading, program in sections.items()}
+    title = ("R" if reference == "RHF" else "") + entry.name
+    click.echo((printing.latex if style == "latex" else printing.text)(title, sections), nl=False)
