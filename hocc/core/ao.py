@@ -56,6 +56,15 @@ class AOIntegrals:
             coulomb, exchange = hf.dot_eri_dm(packed, density, hermi=int(symmetric))
         return coulomb, exchange
 
+    def coulomb(self, density: Array) -> Array:
+        """The Coulomb matrix of one symmetric AO density matrix, or those of a stack."""
+        from pyscf.scf import hf
+
+        packed = self.incore()
+        if packed is None:
+            return np.asarray(hf.get_jk(self.mol, density, hermi=1, with_k=False)[0])
+        return np.asarray(hf.dot_eri_dm(packed, density, hermi=1, with_k=False)[0])
+
     def fock(self, density: Array) -> Array:
         """The alpha and beta Fock matrices of the alpha and beta densities."""
         if np.array_equal(density[0], density[1]):

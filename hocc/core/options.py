@@ -118,6 +118,9 @@ class MethodOptions(Table):
     state_moments: bool = key(
         False, "Also compute excited-state dipoles and state-to-state transition moments."
     )
+    full_moments: bool = key(
+        False, "UCC3 and UCC3-x: third-order moments in place of second-order ones."
+    )
     density: bool = key(
         False, "Solve the Lambda equations for the density, dipole moment and natural occupations."
     )

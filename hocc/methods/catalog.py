@@ -18,6 +18,7 @@ COMMON_KEYS = frozenset(
     }
 )
 _ROOT_KEYS = ("singlets", "triplets", "states")
+_UCC_KEYS = (*_ROOT_KEYS, "state_moments", "full_moments")
 
 
 @dataclass(frozen=True)
@@ -75,15 +76,13 @@ METHODS: dict[str, Method] = {
             "ucc",
             "UCC2 UCC2-x UCC3 UCC3-x UCC4 UCC4+5[s,t]",
             "RHF UHF",
-            *_ROOT_KEYS,
-            "state_moments",
+            *_UCC_KEYS,
         ),
         *_rows(
             "ucc",
             "CVS-UCC2 CVS-UCC2-x CVS-UCC3",
             "RHF UHF",
-            *_ROOT_KEYS,
-            "state_moments",
+            *_UCC_KEYS,
             "edge",
             "core_orbitals",
         ),

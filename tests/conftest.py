@@ -1,0 +1,70 @@
+"""Shared helpers: cached Hamiltonians, published reference cases and seeded property tests."""
+
+import json
+from functools import cache
+from pathlib import Path
+
+from hypothesis import HealthCheck, settings
+
+from hocc.job.reference import build_hamiltonian
+from hocc.job.schema import job_from_dict
+from hocc.job.tables import Molecule
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=50,
+    suppress_health_check=[HealthCheck.too_slow],
+)
+settings.load_profile("seeded")
+
+DATA = Path(__file__).parent / "data"
+
+# Published coupled-cluster energies, in hartree; each case names its source and program. "HF" is a
+# total energy and the others are correlation energies. "frozen" counts spatial orbitals.
+CC_CASES = {case["name"]: case for case in json.loads((DATA / "cc_energies.json").read_text())}
+
+
+def job_tables(atoms, basis, *, method="CCSD", reference=None, occupation=None, **keys):
+    """A job as a dictionary. `keys` are those of [molecule] and [method], cartesian and stability."""
+    tables = {
+        "molecule": {"geometry": atoms},
+        "basis": {"name": basis, "cartesian": keys.pop("cartesian", False)},
+        "reference": {"type": reference, "occupation": occupation},
+        "method": {"name": method},
+    }
+    tables["reference"]["stability"] = keys.pop("stability", "check")
+    for key, value in keys.items():
+        tables["molecule" if key in Molecule.model_fields else "method"][key] = value
+    return tables
+
+
+@cache
+def _cached(tables):
+    return build_hamiltonian(job_from_dict(json.loads(tables)))
+
+
+def hamiltonian(atoms, basis, **keys):
+    """The Hamiltonian of `job_tables(atoms, basis, **keys)`, built once. Do not modify it."""
+    return _cached(json.dumps(job_tables(atoms, basis, **keys), sort_keys=True))
+
+
+def case_keys(name):
+    """The arguments of `job_tables` and `hamiltonian` for one of CC_CASES."""
+    case = CC_CASES[name]
+    return {
+        "atoms": case["atoms"],
+        "basis": case["basis"],
+        "units": case["unit"],
+        "frozen_core": case["frozen"],
+        "symmetry": case.get("symmetry", True),
+        "occupation": case.get("irrep_nelec"),
+        **{key: case[key] for key in ("cartesian", "charge", "multiplicity", "reference")},
+    }
+
+
+def case_hamiltonian(name, **changes):
+    """The Hamiltonian of one of CC_CASES."""
+    return hamiltonian(**{**case_keys(name), **changes})
