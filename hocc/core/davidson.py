@@ -236,6 +236,7 @@ class Davidson:
             done = self._refine()
             self.observe(self.solution)
             if done and self._probe():
+                self.observe(self.solution)
                 break
         return self.solution
 
@@ -253,6 +254,7 @@ class Davidson:
         sectors = [space.sector for space in self.spaces.values()]
         main = np.sort(np.concatenate([s.diagonal[s.classes[0]] for s in sectors]))
         ceiling = main[3 * self.count] if 3 * self.count < len(main) else np.inf
+        resumed = sum(len(sector.start) for sector in sectors) >= self.count
         share = min(self.count, 2 * self.count // len(sectors)) + 1
         for space in self.spaces.values():
             sector = space.sector
@@ -261,8 +263,7 @@ class Davidson:
                 continue
             if len(sector.start):
                 space.add(np.array(sector.start))
-                continue
-            for part in sector.classes:
+            for part in () if resumed else sector.classes:
                 order = _lowest(sector, part, 8 * share, ceiling) or (
                     [] if space.size else _lowest(sector, part, 8)[:2]
                 )
