@@ -1,0 +1,76 @@
+"""`hocc run`."""
+
+from __future__ import annotations
+
+import re
+from pathlib import Path
+
+import click
+
+from hocc.cli.options import FILE, json_errors, json_option, set_option
+from hocc.core.errors import HoccError
+
+
+def _part(ctx: click.Context, param: click.Parameter, value: str | None) -> tuple[int, int] | None:
+    if value is None:
+        return None
+    found = re.fullmatch(r"([0-9]{1,6})/([0-9]{1,6})", value)
+    if not found or not 1 <= int(found[1]) <= int(found[2]):
+        raise click.BadParameter("give K/N with K from 1 to N, such as 2/8.")
+    return int(found[1]), int(found[2])
+
+
+@click.command(short_help="Run or resume a job.")
+@click.argument("path", metavar="JOB", type=FILE)
+@json_option
+@set_option
+@click.option("--fresh", is_flag=True, help="Delete this job's checkpoints and start over.")
+@click.option(
+    "--part",
+    metavar="K/N",
+    callback=_part,
+    help="Compute share K of N of the (Q) tasks from stored CCSDT amplitudes.",
+)
+def run(
+    path: Path, as_json: bool, overrides: tuple[str, ...], fresh: bool, part: tuple[int, int] | None
+) -> None:
+    """Run the job file JOB, or resume it from its checkpoints.
+
+    Results go to standard output and to JOB.h5, progress to standard error.
+
+    \b
+    Examples:
+      hocc run water.toml
+      hocc run water.toml --json > water.json
+      hocc run water.toml --set method.name=CCSDTQ
+      hocc run water.toml --set resources.memory=2GB
+      hocc run water.toml --part 2/8
+      mpirun -n 4 hocc run water.toml
+    """
+    from hocc.cli.progress import ConsoleDisplay
+    from hocc.cli.show import print_record
+    from hocc.job.schema import load_job
+
+    with json_errors(as_json):
+        job = load_job(path, overrides)
+        from hocc.job.runner import Run
+
+        display = ConsoleDisplay()
+        calculation = Run(job, display, fresh=fresh, part=part)
+    try:
+        record = calculation.execute()
+    except (HoccError, KeyboardInterrupt) as error:
+        display.close()
+        if as_json or calculation.record.get("energies"):
+            print_record(calculation.record, as_json, after_progress=True)
+        if isinstance(error, HoccError):
+            raise
+        raise HoccError(calculation.record["error"]) from None
+    finally:
+        display.close()
+    print_record(record, as_json, after_progress=True)
+    if job.output.spectrum is not None:
+        from hocc.cli.spectrum import write_spectrum
+
+        write_spectrum(record, job.output.spectrum, job.output.broadening)
+        display.note(f"The spectrum is in {job.output.spectrum}.")

@@ -1,0 +1,83 @@
+"""The Python interface. Each function returns what the command's --json prints."""
+
+from __future__ import annotations
+
+import os
+import warnings
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from hocc.job import describe
+from hocc.job.bare import job_without_molecule
+from hocc.job.estimate import estimate_job
+from hocc.job.recorder import Display
+from hocc.job.reference import hamiltonian_from_scf, problem_from_scf
+from hocc.job.result import Record
+from hocc.job.runner import Calculation, Run
+from hocc.job.schema import Job, job_from_dict, load_job
+
+JobSource = str | os.PathLike[str] | Mapping[str, Any]
+
+
+class _Warnings(Display):
+    """Silent but for warnings, which become Python's."""
+
+    def warn(self, text: str) -> None:
+        warnings.warn(text, stacklevel=2)
+
+
+def _job(source: JobSource, overrides: Iterable[str]) -> Job:
+    overrides = [overrides] if isinstance(overrides, str) else overrides
+    if isinstance(source, (str, os.PathLike)):
+        return load_job(source, overrides)
+    return job_from_dict(source, overrides)
+
+
+def run(
+    job: JobSource,
+    overrides: Iterable[str] = (),
+    *,
+    fresh: bool = False,
+    part: tuple[int, int] | None = None,
+    display: Display | None = None,
+) -> Record:
+    """Run or resume a job, given as the path of its file or as a dictionary of its tables.
+
+    A dictionary writes no file unless it sets `output.file`. `overrides` are assignments
+    such as "method.name=CCSDT". A HoccError raised during the calculation has the
+    result so far as its `record`.
+    """
+    return Run(_job(job, overrides), display or _Warnings(), fresh=fresh, part=part).execute()
+
+
+def run_mean_field(
+    mean_field: Any,
+    method: str,
+    *,
+    resources: Mapping[str, Any] | None = None,
+    tuning: Mapping[str, Any] | None = None,
+    display: Display | None = None,
+    **keys: Any,
+) -> Record:
+    """Run a method on a converged PySCF RHF, UHF or ROHF object, writing no file.
+
+    `keys` are those of the job file's [method] table, such as `frozen_core=True`.
+    """
+    tables = {"method": {"name": method, **keys}, "resources": resources, "tuning": tuning}
+    job = job_without_molecule(tables)
+    options = job.method.model_copy(
+        update={"name": method}
+    )  # a leading R or U must suit the object
+    calculation = Calculation(job, display or _Warnings())
+    record, recorder = calculation.context.record, calculation.recorder
+    record.update(describe.problem_record(problem_from_scf(mean_field, options)))
+    recorder.display.start(recorder.snapshot())
+    with calculation.running():
+        memory = calculation.budget.working
+        calculation.correlate(hamiltonian_from_scf(mean_field, options, recorder.notify, memory))
+    return calculation.record
+
+
+def estimate(job: JobSource, overrides: Iterable[str] = (), *, ranks: int = 1) -> Record:
+    """The memory, operations and time of a job, without running it."""
+    return estimate_job(_job(job, overrides), ranks)

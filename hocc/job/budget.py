@@ -1,0 +1,113 @@
+"""The threads and memory that a job may use, and the refusal of one that needs more."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from hocc.core.ao import packed_bytes
+from hocc.core.context import Context
+from hocc.core.costs import Estimate, StageCost
+from hocc.core.errors import MemoryLimitError
+from hocc.core.machine import MemoryLimit, default_threads, memory_limit, usable_cores
+from hocc.core.options import Resources
+from hocc.job.schema import Job
+from hocc.job.units import size_text
+
+# Resident sizes that no method controls.
+_INTERPRETER = 125 << 20  # Python with NumPy, SciPy, PySCF and HDF5
+_PER_THREAD = 4 << 20  # stack and the part of the BLAS buffers that is touched
+_SCF_MATRICES = 40  # over the basis: Fock, density and DIIS history
+
+
+@dataclass(frozen=True)
+class Budget:
+    """What one process may use."""
+
+    threads: int
+    limit: MemoryLimit
+    warnings: tuple[str, ...] = ()
+
+    @classmethod
+    def of(cls, resources: Resources, *, here: bool = True) -> Budget:
+        """What the job asks for, or else what the machine allows.
+
+        A job that runs `here` gets no more threads than there are cores for it.
+        """
+        limit, threads = memory_limit(), resources.threads or default_threads()
+        warnings = []
+        if here and threads > (cores := usable_cores()):
+            warnings.append(
+                f"{threads} threads would oversubscribe the {cores} core{'s' * (cores > 1)} "
+                f"of this process's affinity mask or quota; using {cores}."
+            )
+            threads = cores
+        if resources.memory is not None:
+            if here and resources.memory > limit.size:
+                warnings.append(
+                    f"resources.memory is more than the {size_text(limit.size)} "
+                    f"that the {limit.source} limit allows."
+                )
+            limit = MemoryLimit(resources.memory, "resources.memory")
+        return cls(threads, limit, tuple(warnings))
+
+    @property
+    def overhead(self) -> int:
+        """Bytes of the program itself."""
+        return _INTERPRETER + _PER_THREAD * self.threads
+
+    @property
+    def working(self) -> int:
+        """Bytes that are left for the SCF or the method."""
+        return max(self.limit.size - self.overhead, 0)
+
+    def context(self, job: Job, ranks: int = 1) -> Context:
+        """A context with this budget that reports to nobody and stores nothing."""
+        scratch = None if job.resources.scratch is None else str(job.resources.scratch)
+        return Context(
+            job.method,
+            job.tuning,
+            job.output,
+            threads=self.threads,
+            memory=self.working,
+            scratch=scratch,
+            ranks=ranks,
+        )
+
+    def scf_memory(self, n_basis: int) -> dict[str, int]:
+        """The SCF's arrays. It is direct if its integrals would take over half the memory."""
+        integrals = packed_bytes(n_basis)
+        return {
+            "integrals": integrals if 2 * integrals <= self.working else 0,
+            "intermediates": _SCF_MATRICES * 8 * n_basis**2,
+        }
+
+    def peak(self, estimate: Estimate, n_basis: int) -> int:
+        """The largest resident size of a process that runs the SCF and then `estimate`."""
+        return self.overhead + max(estimate.peak_memory, sum(self.scf_memory(n_basis).values()))
+
+
+def shortfall(job: Job, estimate: Estimate, needed: int, budget: Budget) -> MemoryLimitError:
+    """How much memory is missing, what takes it, and what can be done."""
+    method, resources, tuning, limit = job.entry, job.resources, job.tuning, budget.limit
+    stage = max(estimate.stages, key=lambda s: s.peak_memory, default=StageCost("SCF", 0, {}))
+    items = sorted({**stage.memory, "program": budget.overhead}.items(), key=lambda i: -i[1])
+    remedies = [f'allow more: resources.memory = "{size_text(1.02 * needed)}", where there is that']
+    if tuning.storage == "full":
+        remedies.append('pack the amplitudes: tuning.storage = "compact"')
+    sizes = ("diis_size", "diis_virtuals", "block_size", "virtual_block_size", "batch_size")
+    if fixed := [f"tuning.{key}" for key in sizes if getattr(tuning, key)]:
+        remedies.append(f"leave {', '.join(fixed)} to be chosen to fit")
+    if resources.scratch is None and stage.memory.get("DIIS", 0) > 0:
+        remedies.append("keep the DIIS history on a disk: resources.scratch")
+    if method.distributed:
+        remedies.append("spread the job over nodes: `hocc estimate` gives the fewest MPI ranks")
+    keys = [k for k in ("frozen_core", "frozen_virtual", "fno_threshold") if k in method.keys]
+    remedies.append(f"correlate fewer orbitals: method.{', '.join(keys)}, or a smaller basis")
+    return MemoryLimitError(
+        f"{method.name} needs {size_text(needed)} of memory in each process, but the limit is "
+        f"{size_text(limit.size)} ({limit.source}): {size_text(needed - limit.size)} short.\n"
+        f"The largest stage is {stage.name}: "
+        + ", ".join(f"{name} {size_text(size)}" for name, size in items if size)
+        + ".\nYou can"
+        + "".join(f"\n  - {remedy}" for remedy in remedies)
+    )

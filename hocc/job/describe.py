@@ -1,0 +1,120 @@
+"""The parts of a result that say what was computed, and with what."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import platform
+import sys
+
+import numpy as np
+from threadpoolctl import threadpool_info
+
+from hocc import __version__
+from hocc.core.hamiltonian import Hamiltonian, System
+from hocc.core.options import Tuning
+from hocc.job.problem import Problem
+from hocc.job.result import Record, ResultFile, plain
+from hocc.job.schema import Job
+
+_ANGSTROM = 0.52917721092  # per bohr, as in PySCF
+_LIBRARIES = ("numpy", "scipy", "pyscf", "h5py", "pytblis", "mpi4py")
+
+
+def system_record(system: System) -> Record:
+    """The orbital spaces."""
+    return {
+        "point_group": system.point_group,
+        "reference": system.reference,
+        "n_frozen": system.n_frozen,
+        "n_occupied": list(system.n_occupied),
+        "n_virtual": list(system.n_virtual),
+        "n_basis": system.n_basis,
+    }
+
+
+def problem_record(problem: Problem) -> Record:
+    """What is known before the SCF."""
+    keys = ("point_group", "reference", "charge", "multiplicity")
+    system = {key: getattr(problem, key) for key in keys}
+    record: Record = {"system": system}
+    system["basis"] = problem.basis_name
+    if problem.atoms:
+        system["cartesian"] = bool(problem.mol.cart)
+        record["molecule"] = _molecule_record(problem)
+    return record
+
+
+def _molecule_record(problem: Problem) -> Record:
+    """The atoms, in angstrom, and a digest of each element's basis for `hocc reaction`."""
+    atoms = [
+        {"element": a.element, "ghost": a.ghost, "position": _ANGSTROM * np.asarray(a.position)}
+        for a in problem.atoms
+    ]
+    digests = {}
+    for element, shells in problem.shells.items():
+        data = json.dumps(plain([shells, bool(problem.mol.cart)]))
+        digests[element] = hashlib.sha256(data.encode()).hexdigest()[:12]
+    return {"atoms": atoms, "basis_digests": digests}
+
+
+def add_hamiltonian(record: Record, hamiltonian: Hamiltonian) -> None:
+    """Add what is known after the SCF."""
+    record["system"].update(
+        system_record(hamiltonian.system),
+        occupation=hamiltonian.occupation,
+        spin_square=hamiltonian.spin_square,
+    )
+    record["energies"] = {"HF": hamiltonian.energy}
+    if any(hamiltonian.n_dropped):
+        dropped, correction = hamiltonian.n_dropped, hamiltonian.fno_correction
+        record["fno"] = {"n_dropped": dropped, "correction": correction}
+
+
+def kernels(tuning: Tuning) -> dict[str, str]:
+    """Who does the contractions, and with which matrix kernel."""
+    if tuning.storage == "full" and tuning.backend == "tblis":
+        from hocc.core import blis
+
+        return {"backend": "tblis", "kernel": f"BLIS {blis.kernel()}"}
+    # The packed engine multiplies with SciPy's BLAS, and never with the one that PySCF bundles.
+    pools = [
+        p for p in threadpool_info() if p["user_api"] == "blas" and "pyscf" not in p["filepath"]
+    ]
+    names = {f"{p['internal_api']} {p.get('architecture') or p['version']}" for p in pools}
+    backend = "packed" if tuning.storage == "compact" else tuning.backend
+    return {"backend": backend, "kernel": ", ".join(sorted(names)) or "of the system's BLAS"}
+
+
+def versions() -> dict[str, str]:
+    """Of hocc, Python and the numerical libraries that are loaded."""
+    found = {name: getattr(sys.modules.get(name), "__version__", "") for name in _LIBRARIES}
+    loaded = {name: version for name, version in found.items() if version}
+    return {"hocc": __version__, "python": platform.python_version(), **loaded}
+
+
+def store_job(file: ResultFile, job: Job, problem: Problem) -> None:
+    """Put the job as written and as resolved into the result file."""
+    file.put("job/text", job.text)
+    file.put("job/overrides", json.dumps(job.overrides))
+    tables = ("molecule", "basis", "reference", "method", "resources", "tuning", "output")
+    found = {name: getattr(job, name) for name in tables}
+    settings = {name: dict(table) for name, table in found.items() if table is not None}
+    file.put("job/settings", json.dumps(plain(settings), default=str))
+    if problem.mol is not None:
+        names = [("ghost-" if atom.ghost else "") + atom.element for atom in problem.atoms]
+        file.put("molecule/elements", np.array(names, dtype="S"))
+        file.put("molecule/positions", _ANGSTROM * np.array([a.position for a in problem.atoms]))
+        file.put("basis/shells", json.dumps(plain(problem.shells)))
+        file.put("basis/ecp", json.dumps(plain(problem.ecp)))
+
+
+def store_orbitals(file: ResultFile, hamiltonian: Hamiltonian) -> None:
+    """Put the orbitals into the result file."""
+    system = hamiltonian.system
+    for spin, name in enumerate(["alpha"] if system.restricted else ["alpha", "beta"]):
+        file.put(f"orbitals/{name}/frozen", hamiltonian.frozen[spin])
+        file.put(f"orbitals/{name}/coefficients", hamiltonian.coefficients[spin])
+        file.put(f"orbitals/{name}/energies", np.diag(hamiltonian.fock[spin]))
+        irreps = [system.irrep_names[irrep] for irrep in system.irreps(spin)]
+        file.put(f"orbitals/{name}/irreps", np.array(irreps, dtype="S"))

@@ -1,0 +1,260 @@
+"""One run of a job: checks, files, orbitals, the method, the result."""
+
+from __future__ import annotations
+
+import contextlib
+import hashlib
+import importlib
+import json
+from collections.abc import Iterator
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from hocc.core.checkpoint import Checkpoint
+from hocc.core.costs import Estimate
+from hocc.core.errors import ConvergenceError, HoccError, InputError, MemoryLimitError
+from hocc.core.hamiltonian import Hamiltonian, System
+from hocc.core.machine import peak_memory
+from hocc.job import describe
+from hocc.job.budget import Budget, shortfall
+from hocc.job.files import ORBITALS, Files, claim, no_amplitudes
+from hocc.job.problem import prepare
+from hocc.job.recorder import Display, Recorder
+from hocc.job.reference import QUICK_FUNCTIONS, build_hamiltonian, quick_system
+from hocc.job.result import FORMAT, Record, ResultFile
+from hocc.job.schema import Job
+
+_GUESS_MARGIN = 1.1  # how far a guessed occupation may overstate the memory
+
+
+class Calculation:
+    """A method on a Hamiltonian, under a budget. `record` holds the result, however it ended."""
+
+    def __init__(self, job: Job, display: Display | None = None) -> None:
+        self.job = job
+        self.recorder = Recorder(display or Display())
+        self.budget = Budget.of(job.resources)
+        self.record: Record = {}
+        self.context = self.budget.context(job)
+        self.context.monitor = self.recorder
+        self.context.record = self.recorder.record
+        self.context.record.update(
+            format=FORMAT,
+            method=job.method.name,
+            title=job.title,
+            system={},
+            options={key: getattr(job.method, key) for key in sorted(job.entry.keys)},
+            resources={
+                "threads": self.budget.threads,
+                "ranks": self.context.ranks,
+                "memory": self.budget.limit.size,
+                "memory_source": self.budget.limit.source,
+            },
+            broadening=job.output.broadening,
+            stages=[],
+        )
+        self.family = importlib.import_module(job.entry.package)
+
+    def check_memory(self, system: System, margin: float = 1.0) -> Estimate:
+        """The method's cost; raises MemoryLimitError if it does not fit."""
+        job = self.job
+        quiet = self.budget.context(job)
+        estimate: Estimate = self.family.estimate(job.method.name, system, quiet)
+        needed = self.budget.peak(estimate, system.n_basis)
+        self.context.record["resources"]["estimated_memory"] = needed
+        if needed > margin * self.budget.limit.size:
+            raise shortfall(job, estimate, needed, self.budget)
+        return estimate
+
+    def correlate(self, hamiltonian: Hamiltonian) -> None:
+        """Run the method. Raises ConvergenceError unless everything in the record converged."""
+        record, tuning = self.context.record, self.job.tuning
+        describe.add_hamiltonian(record, hamiltonian)
+        record["resources"].update(describe.kernels(tuning))
+        self.recorder.changed()
+        record["tuning"] = {
+            "storage": tuning.storage,
+            **self.check_memory(hamiltonian.system).tuning,
+        }
+        self.recorder.display.ready(self.recorder.snapshot())
+        self.family.run(self.job.method.name, hamiltonian, self.context)
+        states = record.get("states", [])
+        if not (record.get("converged", True) and all(state["converged"] for state in states)):
+            raise ConvergenceError(
+                f"{self.job.method.name} did not converge. Raise method.max_iterations to go on."
+            )
+
+    @contextlib.contextmanager
+    def running(self) -> Iterator[None]:
+        """Limit the threads in a block, and record how it ends. A HoccError gets the `record`."""
+        for warning in self.budget.warnings:
+            self.recorder.warn(warning)
+        try:
+            try:
+                with threadpool_limits(self.budget.threads):
+                    yield
+            except MemoryError as error:
+                raise MemoryLimitError(
+                    f"The system refused memory ({error or 'no detail'}). "
+                    "Set resources.memory to what this process can really have."
+                ) from None
+        except BaseException as error:
+            self._conclude(*self._explain(error))
+            if isinstance(error, HoccError):
+                error.record = self.record  # type: ignore[attr-defined]
+            raise
+        self._conclude("done")
+
+    def _explain(self, error: BaseException) -> tuple[str, str]:
+        if isinstance(error, KeyboardInterrupt):
+            kept = self.context.checkpoint.folder is not None
+            hint = " The last checkpoint is whole, and the same command resumes." * kept
+            return "interrupted", f"Interrupted by {str(error) or 'SIGINT'}.{hint}"
+        statuses = {2: "refused", 3: "not converged", 4: "does not fit"}
+        if isinstance(error, HoccError):
+            return statuses.get(error.status, "failed"), str(error)
+        return "failed", f"{type(error).__name__}: {error}"
+
+    def _conclude(self, status: str, error: str | None = None) -> None:
+        record = self.context.record
+        record.setdefault("ranks", [{"peak_memory": peak_memory(), "bytes_received": 0}])
+        record["checkpoint_seconds"] = self.context.checkpoint.seconds
+        record["versions"] = describe.versions()
+        if error is not None:
+            record["error"] = error
+        self.record = self.recorder.snapshot(status)
+
+
+class Run(Calculation):
+    """A job with its files. Making one checks the job; `execute` runs or resumes it."""
+
+    def __init__(
+        self,
+        job: Job,
+        display: Display | None = None,
+        *,
+        fresh: bool = False,
+        part: tuple[int, int] | None = None,
+    ) -> None:
+        if part is not None:
+            _check_part(job, fresh, part)
+        _check_outputs(job)
+        super().__init__(job, display)
+        self.fresh = fresh
+        self.context.part = part
+        self.problem = prepare(job, self.recorder.notify)
+        self.fingerprint = self.problem.fingerprint
+        self.context.record.update(
+            describe.problem_record(self.problem), fingerprint=self.fingerprint
+        )
+        if part is not None:
+            self.context.record["part"] = part
+
+    def execute(self) -> Record:
+        """Run to the end and return the record."""
+        recorder = self.recorder
+        recorder.display.start(recorder.snapshot())
+        files = Files()
+        with contextlib.ExitStack() as stack:
+            try:
+                with self.running():
+                    self._check_early()
+                    files = stack.enter_context(self._claim())
+                    self._open_result(files)
+                    hamiltonian = self._orbitals(files)
+                    if recorder.file is not None:
+                        describe.store_orbitals(recorder.file, hamiltonian)
+                    self.correlate(hamiltonian)
+            finally:
+                self._close_result(files)
+        return self.record
+
+    def _check_early(self) -> None:
+        """Refuse a job that cannot fit before any time is spent on its SCF."""
+        problem = self.problem
+        slow = problem.mol is not None and problem.n_basis > QUICK_FUNCTIONS
+        # How many natural virtuals will be kept is not known yet.
+        if slow and self.job.method.fno_threshold is None:
+            self.check_memory(quick_system(problem), _GUESS_MARGIN)
+
+    def _claim(self) -> contextlib.AbstractContextManager[Files]:
+        output = self.job.output
+        return claim(
+            output.file,
+            self.fingerprint,
+            self.recorder,
+            checkpoint=output.checkpoint,
+            fresh=self.fresh,
+            part=self.context.part,
+        )
+
+    def _open_result(self, files: Files) -> None:
+        if files.result is not None:
+            file = ResultFile(files.result, self.recorder.warn)
+            describe.store_job(file, self.job, self.problem)
+            self.context.record["versions"] = describe.versions()
+            file.open(self.recorder.snapshot())
+            self.recorder.file = file
+
+    def _close_result(self, files: Files) -> None:
+        if self.recorder.file is not None:
+            self.recorder.file.close(self.record)
+        files.settle(self.record, self.recorder.display, written=self.recorder.file is not None)
+
+    def _orbitals(self, files: Files) -> Hamiltonian:
+        """Restore the orbitals or make them, and tie the method's checkpoints to them."""
+        recorder = self.recorder
+        store = Checkpoint(files.checkpoint, self.fingerprint, recorder.warn)
+        arrays = store.load(ORBITALS)
+        if arrays is None and self.context.part is not None:
+            raise no_amplitudes(files.checkpoint)
+        messages: list[tuple[str, str]] = []
+
+        def notify(level: str, text: str) -> None:
+            messages.append((level, text))
+            recorder.notify(level, text)
+
+        hamiltonian = build_hamiltonian(
+            self.problem, notify=notify, memory=self.budget.working, stored=arrays
+        )
+        if arrays is None:
+            arrays = hamiltonian.to_arrays()
+            arrays["messages"] = np.frombuffer(json.dumps(messages).encode(), np.uint8)
+            store.save(ORBITALS, arrays)
+        else:
+            recorder.note(f"Resuming from {files.checkpoint}; --fresh would start over.")
+            for level, text in json.loads(arrays["messages"].tobytes()):
+                recorder.notify(level, text)
+        orbitals = b"".join(arrays[f"coefficients_{spin}"].tobytes() for spin in ("alpha", "beta"))
+        stamp = hashlib.sha256(self.fingerprint.encode() + orbitals).hexdigest()
+        self.context.checkpoint = Checkpoint(files.checkpoint, stamp, recorder.warn)
+        return hamiltonian
+
+
+def _check_part(job: Job, fresh: bool, part: tuple[int, int]) -> None:
+    if not 1 <= part[0] <= part[1]:
+        raise InputError("--part: give K/N with K from 1 to N, such as 2/8.")
+    if job.method.name != "CCSDT(Q)":
+        raise InputError(f"--part shares out the (Q) of CCSDT(Q), not {job.method.name}.")
+    if fresh:
+        raise InputError("--part starts from stored amplitudes, which --fresh would delete.")
+    if not job.output.checkpoint or job.output.file is None:
+        raise InputError("--part needs output.file, and output.checkpoint = true.")
+
+
+def _check_outputs(job: Job) -> None:
+    """Refuse now what would otherwise fail after the work is done."""
+    for key in ("spectrum", "molden"):
+        path = getattr(job.output, key)
+        if path is not None and (path.is_dir() or not path.parent.is_dir()):
+            raise InputError(
+                f"output.{key}: cannot write {path}; name a file in a folder that exists."
+            )
+    if job.resources.scratch is not None:
+        try:
+            job.resources.scratch.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise InputError(
+                f"resources.scratch: cannot use {job.resources.scratch}: {error.strerror}."
+            ) from None
