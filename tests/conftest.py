@@ -28,7 +28,7 @@ CC_CASES = {case["name"]: case for case in json.loads((DATA / "cc_energies.json"
 
 
 def job_tables(atoms, basis, *, method="CCSD", reference=None, occupation=None, **keys):
-    """A job as a dictionary. `keys` are those of [molecule] and [method], cartesian and stability."""
+    """A job as a dictionary. `keys`: those of [molecule] and [method], cartesian, stability."""
     tables = {
         "molecule": {"geometry": atoms},
         "basis": {"name": basis, "cartesian": keys.pop("cartesian", False)},

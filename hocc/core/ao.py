@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -47,23 +48,27 @@ class AOIntegrals:
 
     def jk(self, density: Array, symmetric: bool = True) -> tuple[Array, Array]:
         """The Coulomb and exchange matrices of one AO density matrix or a stack of them."""
-        from pyscf.scf import hf
-
-        packed = self.incore()
-        if packed is None:
-            coulomb, exchange = hf.get_jk(self.mol, density, hermi=int(symmetric))
-        else:
-            coulomb, exchange = hf.dot_eri_dm(packed, density, hermi=int(symmetric))
+        coulomb, exchange = self._contract(density, hermi=int(symmetric))
         return coulomb, exchange
 
     def coulomb(self, density: Array) -> Array:
         """The Coulomb matrix of one symmetric AO density matrix, or those of a stack."""
+        return np.asarray(self._contract(density, hermi=1, with_k=False)[0])
+
+    def _contract(self, density: Array, **which: Any) -> Any:
         from pyscf.scf import hf
 
         packed = self.incore()
         if packed is None:
-            return np.asarray(hf.get_jk(self.mol, density, hermi=1, with_k=False)[0])
-        return np.asarray(hf.dot_eri_dm(packed, density, hermi=1, with_k=False)[0])
+            return self._direct.get_jk(self.mol, density, **which)
+        return hf.dot_eri_dm(packed, density, **which)
+
+    @cached_property
+    def _direct(self) -> Any:
+        """PySCF's integral-direct builder, with its screening tables."""
+        from pyscf.scf import hf
+
+        return hf.SCF(self.mol).set(direct_scf_tol=1e-14)
 
     def fock(self, density: Array) -> Array:
         """The alpha and beta Fock matrices of the alpha and beta densities."""
@@ -77,10 +82,23 @@ class AOIntegrals:
         """The dense block (pq|rs) for four (AO, orbital) coefficient matrices."""
         from pyscf import ao2mo
 
-        orbitals = (c1, c2, c3, c4)
-        shape = tuple(c.shape[1] for c in orbitals)
+        shape = tuple(c.shape[1] for c in (c1, c2, c3, c4))
         if 0 in shape:
             return np.zeros(shape)
+        if shape[0] * shape[1] > 2 * shape[2] * shape[3]:  # the smaller pair is cheaper first
+            return np.ascontiguousarray(self.eri(c3, c4, c1, c2).transpose(2, 3, 0, 1))
         packed = self.incore()
-        source = self.mol if packed is None else packed
-        return np.asarray(ao2mo.general(source, orbitals, compact=False)).reshape(shape)
+        if packed is None:
+            megabytes = max(self.memory >> 22, 100)
+            block = ao2mo.general(self.mol, (c1, c2, c3, c4), compact=False, max_memory=megabytes)
+            return np.asarray(block).reshape(shape)
+        # Slices of the first index keep the half-transformed integrals within their share.
+        row_bytes = 4 * len(c1) * (len(c1) + 1) * shape[1]
+        step = max(1, self.memory // 8 // row_bytes)
+        if step >= shape[0]:
+            return np.asarray(ao2mo.general(packed, (c1, c2, c3, c4), compact=False)).reshape(shape)
+        result = np.empty(shape)
+        for start in range(0, shape[0], step):
+            block = ao2mo.general(packed, (c1[:, start : start + step], c2, c3, c4), compact=False)
+            result[start : start + step] = block.reshape(-1, *shape[1:])
+        return result

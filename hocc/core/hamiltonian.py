@@ -85,8 +85,8 @@ class System:
 class DipoleComponents:
     """The dipole operator along the symmetry axes, about the centre of symmetry.
 
-    With m[k] the trace of integrals[k] and the correlated electrons' density, the dipole moment in the frame
-    of the coordinates is `constant + m @ axes`, and a transition moment is `m @ axes`.
+    With m[k] the trace of integrals[k] and the correlated electrons' density, the dipole moment in
+    the frame of the coordinates is `constant + m @ axes`, and a transition moment is `m @ axes`.
     """
 
     integrals: Array  # (3, AO, AO), the electron's charge included
@@ -97,7 +97,7 @@ class DipoleComponents:
 
 @dataclass(frozen=True, eq=False)
 class Hamiltonian:
-    """A reference determinant with its integrals. ROHF orbitals are semicanonical, so they differ by spin."""
+    """A reference determinant with its integrals. ROHF orbitals are semicanonical, by spin."""
 
     system: System
     energy: float  # of the reference, nuclear repulsion included
@@ -138,15 +138,15 @@ class Hamiltonian:
         return self.coefficients[spin][:, self.system.n_occupied[spin] :]
 
     def eri(self, c1: Array, c2: Array, c3: Array, c4: Array) -> Array:
-        """The dense block (pq|rs), in chemists' order, for four (AO, orbital) coefficient matrices."""
+        """The dense block (pq|rs), in chemists' order, for four coefficient matrices."""
         return self.ao.eri(c1, c2, c3, c4)
 
     def release(self) -> None:
-        """Free the AO two-electron integrals. They are computed again if they are needed again."""
+        """Free the AO two-electron integrals. They are computed again when needed."""
         self.ao.release()
 
     def with_common_orbitals(self) -> Hamiltonian:
-        """The same determinant in one set of spatial orbitals: doubly occupied, singly occupied, empty.
+        """The same determinant in one set of spatial orbitals: doubly, singly and not occupied.
 
         For ROHF these are the orbitals of the SCF itself, in which the core is then frozen.
         """
@@ -155,7 +155,7 @@ class Hamiltonian:
         return self.common or self
 
     def effective_one_electron(self) -> tuple[float, tuple[Array, Array]]:
-        """The energy of nuclei and frozen core, and for each spin the correlated orbitals' h in the core's field."""
+        """The energy of nuclei and frozen core, and each spin's h in that core's field."""
         density = np.array([c @ c.T for c in self.frozen])
         fock = self.ao.fock(density) if self.system.n_frozen else np.array([self.hcore, self.hcore])
         energy = self.ao.constant + 0.5 * float(np.vdot(density, fock + self.hcore))
@@ -164,13 +164,13 @@ class Hamiltonian:
 
     @property
     def dipole_integrals(self) -> Array:
-        """-r over AOs, (3, AO, AO), in the frame and about the origin of the coordinates. Needs atoms."""
+        """-r as (3, AO, AO), in the frame and about the origin of the coordinates. Needs atoms."""
         with self.mol.with_common_origin((0.0, 0.0, 0.0)):
             return np.asarray(-self.mol.intor_symmetric("int1e_r"))
 
     @property
     def dipole_constant(self) -> Array:
-        """The dipole moment of the nuclei and the frozen core, in the frame of the coordinates. Needs atoms."""
+        """The dipole moment of nuclei and frozen core, in the same frame. Needs atoms."""
         core = np.tensordot(self.dipole_integrals, sum(c @ c.T for c in self.frozen), 2)
         return np.asarray(self.mol.atom_charges() @ self.mol.atom_coords() + core)
 

@@ -42,7 +42,7 @@ class Atom:
 
 
 def element_of(label: str) -> str | None:
-    """The symbol for a symbol, name, atomic number or label such as H2; `DUMMY` for a dummy atom."""
+    """The element of a symbol, name, atomic number or label such as H2, or `DUMMY`."""
     value = number(label)
     if value is not None:
         whole = re.fullmatch(r"\d+(\.0*)?", label) and 1 <= value < len(ELEMENTS)

@@ -144,7 +144,7 @@ def _from_pyscf(name: str, element: str) -> ElementBasis | None:
         with contextlib.suppress(BasisNotFoundError):
             ecp = library.load_ecp(holder, element)
     if not ecp and ELEMENTS.index(element) > 36:
-        # PySCF may have fetched the shells of a heavy element from the Exchange, without their potential.
+        # PySCF may have fetched these shells from the Exchange, without their potential.
         other = _from_exchange(name, element)
         if other and other.ecp:
             return other

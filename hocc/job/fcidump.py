@@ -126,7 +126,8 @@ def _records(lines: list[str], first: int, n: int, where: str) -> Array:
             or not all(i is not None and 0 <= i <= n for i in orbitals)
         ):
             raise InputError(
-                f"{where}, line {row}: {excerpt(line)}: expected a real number and four indices from 0 to {n}."
+                f"{where}, line {row}: {excerpt(line)}: "
+                f"expected a real number and four indices from 0 to {n}."
             )
         slow.append([value, *orbitals])
     return np.array(slow, dtype=float).reshape(-1, 5)
@@ -140,7 +141,8 @@ def _store(target: Array, positions: Irreps, values: Array, where: str) -> None:
         earlier != 0
     ].any():
         raise InputError(
-            f"{where} gives one integral two values. hocc reads real, spin-free integrals in chemists' order."
+            f"{where} gives one integral two values. "
+            "hocc reads real, spin-free integrals in chemists' order."
         )
 
 
@@ -218,10 +220,10 @@ def _respects(dump: Fcidump, irreps: Irreps) -> bool:
 
 
 def orbital_irreps(dump: Fcidump, choice: bool | str, notify: Notify) -> tuple[str, Irreps]:
-    """The point group and the orbitals' irreps, in the numbering of ORBSYM that the integrals obey."""
+    """The point group and the irreps, in the numbering of ORBSYM that the integrals obey."""
     labels = np.array(dump.orbsym, dtype=np.int64)
     none = "C1", np.zeros(len(dump.hcore), dtype=np.int64)
-    if choice in (False, "C1") or choice is True and len(set(dump.orbsym)) < 2:
+    if choice in (False, "C1") or (choice is True and len(set(dump.orbsym)) < 2):
         return none
     # Molpro counts from 1. PySCF counts from 0, and adds tens for linear molecules and atoms.
     for from_one, irreps in ((True, labels - 1), (False, labels % 10)):
@@ -242,7 +244,8 @@ def orbital_irreps(dump: Fcidump, choice: bool | str, notify: Notify) -> tuple[s
         if choice is True and dump.group is None and guess != "D2h":
             notify(
                 "note",
-                f"An FCIDUMP names no point group: {guess} is assumed. molecule.symmetry sets another.",
+                f"An FCIDUMP names no point group: {guess} is assumed. "
+                "molecule.symmetry sets another.",
             )
         order = _MOLPRO.get(group, names) if from_one else names
         return group, np.array([names.index(name) for name in order])[irreps]

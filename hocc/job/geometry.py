@@ -101,12 +101,12 @@ def _count(row: str) -> int | None:
 
 
 def _is_xyz(numbered: list[tuple[str, str]]) -> bool:
-    """Whether a lone number at the top counts atoms, and is not a Z-matrix's first atomic number."""
+    """Whether a lone number at the top counts atoms, and is no Z-matrix's first element."""
     if _count(numbered[0][1]) is None:
         return False
     second, third = ([_fields(_uncommented(row)) for _, row in numbered[1:3]] + [[], []])[:2]
     bonded = len(second) == 3 and second[1] == "1" and element_of(second[0]) is not None
-    return not (bonded and (len(third) < 4 or third[1] in ("1", "2") and third[3] in ("1", "2")))
+    return not (bonded and (len(third) < 4 or (third[1] in ("1", "2") and third[3] in ("1", "2"))))
 
 
 def _split(numbered: list[tuple[str, str]]) -> list[Line]:
@@ -140,12 +140,13 @@ def _xyz_lines(numbered: list[tuple[str, str]], has_comment: bool) -> list[Line]
     lines = _split(body)
     if has_comment and len(lines) + 1 == count and _looks_like_atom(_fields(numbered[1][1])):
         return _split(numbered[1:])
-    if not has_comment and len(lines) - 1 == count and not _looks_like_atom(lines[0].fields):
+    if not has_comment and 0 < len(lines) - 1 == count and not _looks_like_atom(lines[0].fields):
         return lines[1:]  # blank lines stand between the count and the comment
     if len(lines) != count:
         _cartesian(lines, is_xyz=True)  # a line that is no atom is the better thing to report
         raise InputError(
-            f"{numbered[0][0]}: the atom count is {count}, but {len(lines)} atoms follow the comment line."
+            f"{numbered[0][0]}: the atom count is {count}, "
+            f"but {len(lines)} atoms follow the comment line."
         )
     return lines
 
@@ -203,11 +204,15 @@ def _cartesian(lines: list[Line], is_xyz: bool) -> list[tuple[Line, tuple[str, b
                 "the line holds several atoms; separate them by new lines or semicolons."
             )
         entries.append((line, kind, np.array([number(field) for field in fields])))
-    # A stray space or comma inside a number would otherwise pass for an extra column.
+    # A space or comma inside a number would otherwise pass for an extra column.
     numeric = [sum(number(field) is not None for field in line.fields[x:]) for line in lines]
-    if len(set(numeric)) > 1:
-        odd = lines[numeric.index(max(numeric))]
-        raise odd.error(f"this line has {max(numeric)} numbers, but another has {min(numeric)}.")
+    for line, count in zip(lines, numeric, strict=True):
+        if count > 3 and "," in line.text and "." not in line.text:
+            raise line.error("write numbers with a decimal point, not a decimal comma.")
+        if count > min(numeric) and re.search(
+            r"\.\d* \d+ ", " ".join(line.fields[x : x + 4]) + " "
+        ):
+            raise line.error(f"this line has {count} numbers, but another has {min(numeric)}.")
     return entries
 
 
@@ -220,7 +225,8 @@ def _check_distances(real: list[tuple[Line, Atom]], units: str, notify: Notify) 
     i, j = sorted(np.unravel_index(distances.argmin(), distances.shape))
     if distances[i, j] * BOHR < COINCIDENT:
         raise lines[j].error(
-            f"this atom coincides with {excerpt(lines[i].text)} ({lines[i].where.rpartition(', ')[2]}): "
+            f"this atom coincides with {excerpt(lines[i].text)} "
+            f"({lines[i].where.rpartition(', ')[2]}): "
             f"they are {distances[i, j] * BOHR:.4f} angstrom apart."
         )
     bonding = [

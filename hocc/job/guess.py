@@ -98,7 +98,7 @@ def fcidump_guess(problem: Problem, ao: AOIntegrals) -> tuple[Determinant, bool]
             occupation = best
 
     def is_solution(state: Determinant) -> bool:
-        """Self-consistent in common orbitals, and with no empty orbital below a doubly occupied one."""
+        """Self-consistent, and with no empty orbital below a doubly occupied one."""
         levels, filling = (
             state.fock.diagonal(0, 1, 2).mean(axis=0),
             state.density.diagonal(0, 1, 2).sum(axis=0),

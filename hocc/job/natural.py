@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -76,7 +77,7 @@ def truncate_virtuals(hamiltonian: Hamiltonian, threshold: float) -> Hamiltonian
     dropped = _whole_levels(ascending[0], int(count)), _whole_levels(ascending[1], int(count))
     if not any(dropped):
         return hamiltonian
-    spins = []
+    spins: list[tuple[Any, ...]] = []
     for spin in range(1 if system.restricted else 2):
         n, fock = system.n_occupied[spin], hamiltonian.fock[spin]
         occupations, vectors = natural[spin]

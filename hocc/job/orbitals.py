@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -96,7 +96,7 @@ def _check_cuts(problem: Problem, energies: Array, frozen: list[int], notify: No
     if 0 < n < len(energies) - problem.electrons[0] and gaps[-n] < DEGENERATE:
         notify(
             "warning",
-            f"frozen_virtual = {n} splits a degenerate level, so the energy is partly arbitrary.",
+            f"frozen_virtual = {n} splits a degenerate level; the energy is arbitrary.",
         )
 
 
@@ -114,7 +114,7 @@ def _select(
     problem: Problem, state: Determinant, fock: Array, energy: float, common: bool, notify: Notify
 ) -> Hamiltonian:
     end = len(state.irreps) - problem.method.frozen_virtual
-    spins = []
+    spins: list[tuple[Any, ...]] = []
     for spin in range(1 if state.reference == "RHF" else 2):
         orbitals, n = _canonical(state, fock, spin, common), problem.electrons[spin]
         frozen, excited = _core(problem, orbitals, n)

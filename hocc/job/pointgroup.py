@@ -163,7 +163,7 @@ def find_symmetry(
         found = _search(atoms, None, EXACT).group
         nearly = _search(atoms, wanted, NEARLY).group == wanted
         raise InputError(
-            f"molecule.symmetry: the geometry does not have {wanted} symmetry; its group is {found}."
+            f"molecule.symmetry: the geometry has no {wanted} symmetry; its group is {found}."
             + (" It comes close: give the coordinates more decimals." if nearly else "")
         )
     result = _symmetrised(atoms, frame)

@@ -177,7 +177,8 @@ def _electrons(count: int, multiplicity: int | None, origin: str) -> tuple[int, 
             count > 5
         )
         raise InputError(
-            f"molecule.multiplicity: {multiplicity} is impossible with {count} electrons ({origin}). "
+            f"molecule.multiplicity: {multiplicity} is impossible with {count} electrons "
+            f"({origin}). "
             f"Change the charge, or use a multiplicity of {allowed}" + "." * (count <= 5)
         )
     return (count + unpaired) // 2, (count - unpaired) // 2
@@ -215,11 +216,11 @@ def _charge_and_multiplicity(
     if geometry.state is None:
         hinted = geometry.comment_state
         if hinted and (
-            hinted[0] != molecule.charge or hinted[1] > 2 and molecule.multiplicity is None
+            hinted[0] != molecule.charge or (hinted[1] > 2 and molecule.multiplicity is None)
         ):
             notify(
                 "warning",
-                f'The XYZ comment "{hinted[0]} {hinted[1]}" is not read as charge and multiplicity; '
+                f'The XYZ comment "{hinted[0]} {hinted[1]}" is not read as charge and spin; '
                 "set molecule.charge and molecule.multiplicity if it means them.",
             )
         return molecule.charge, molecule.multiplicity
@@ -273,7 +274,7 @@ def _from_atoms(job: Job, notify: Notify) -> Problem:
             "warning",
             f"The basis is linearly dependent: {mol.nao} functions give {len(irreps)} orbitals.",
         )
-    used = {element: name for element, name in (job.basis.elements or {}).items()}
+    used = job.basis.elements or {}
     names = [
         job.basis.name or "",
         *(f"{element.capitalize()}: {name}" for element, name in used.items()),
@@ -294,22 +295,26 @@ def check(problem: Problem) -> None:
     (alpha, beta), n = problem.electrons, len(problem.irreps)
     if problem.reference not in entry.references:
         raise InputError(
-            f"reference.type: {entry.name} runs on {' or '.join(entry.references)}, not on {problem.reference}."
+            f"reference.type: {entry.name} runs on {' or '.join(entry.references)}, "
+            f"not on {problem.reference}."
         )
     if problem.reference == "RHF" and alpha != beta:
         others = " or ".join(f'"{name}"' for name in entry.references if name != "RHF")
         raise InputError(
-            f"reference.type: RHF needs a singlet, but the multiplicity is {problem.multiplicity}; use {others}."
+            f"reference.type: RHF needs a singlet, but the multiplicity is "
+            f"{problem.multiplicity}; use {others}."
         )
     if alpha > n:
         raise InputError(f"The basis has {n} orbitals, too few for {alpha} alpha electrons.")
     if problem.n_core > beta:
         raise InputError(
-            f"method.frozen_core: {problem.n_core} is more than the {beta} doubly occupied orbitals."
+            f"method.frozen_core: {problem.n_core} is more than "
+            f"the {beta} doubly occupied orbitals."
         )
     if method.frozen_virtual > n - alpha:
         raise InputError(
-            f"method.frozen_virtual: {method.frozen_virtual} is more than the {n - alpha} virtual orbitals."
+            f"method.frozen_virtual: {method.frozen_virtual} is more than "
+            f"the {n - alpha} virtual orbitals."
         )
     if method.core_orbitals and max(method.core_orbitals) > beta:
         raise InputError(f"method.core_orbitals: only orbitals 1 to {beta} are doubly occupied.")
@@ -354,5 +359,6 @@ def _check_occupation(problem: Problem) -> None:
             )
         if problem.reference != "UHF" and beta > alpha:
             raise InputError(
-                f"reference.occupation: {name} has more beta than alpha electrons, which needs a UHF reference."
+                f"reference.occupation: {name} has more beta than alpha electrons, "
+                "which needs a UHF reference."
             )

@@ -8,6 +8,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from pyscf import ao2mo, lib
 from pyscf.scf import hf, rohf, uhf
 from threadpoolctl import threadpool_limits
 
@@ -33,7 +34,8 @@ QUICK_FUNCTIONS = 130  # up to this size, an SCF takes a few seconds at most
 
 def _one_pool(problem: Problem) -> AbstractContextManager[Any]:
     """Leave the cores to PySCF's threads: BLAS's would spin beside them, for small matrices."""
-    return threadpool_limits(1, "blas") if problem.n_basis < 200 else nullcontext()
+    competing = lib.num_threads() > 1 and 64 < problem.n_basis < 300  # BLAS starts none below 64
+    return threadpool_limits(1, "blas") if competing else nullcontext()
 
 
 def build_hamiltonian(
@@ -44,7 +46,7 @@ def build_hamiltonian(
 ) -> Hamiltonian:
     """Run the SCF and choose the correlated orbitals, within `memory` bytes.
 
-    With `stored`, the result of an earlier `Hamiltonian.to_arrays`, those orbitals are used instead.
+    With `stored`, from an earlier `Hamiltonian.to_arrays`, those orbitals are used instead.
     """
     problem = prepare(job, notify) if isinstance(job, Job) else job
     ao = problem.integrals(memory or DEFAULT_MEMORY)
@@ -57,9 +59,13 @@ def build_hamiltonian(
         if not is_solution:
             notify(
                 "note",
-                f"The FCIDUMP's orbitals are not {problem.reference} orbitals: an SCF is run in their space.",
+                f"The FCIDUMP's orbitals are not {problem.reference} orbitals: "
+                "an SCF is run in their space.",
             )
-        return _finish(problem, scf.solve(problem, start, keep_state=is_solution), notify)
+        # With no atoms to guess from, DIIS may end on an excited state. A UHF singlet stays pure.
+        is_pure = problem.reference == "UHF" and problem.multiplicity == 1
+        state = scf.solve(problem, start, is_solution, follow=not (is_solution or is_pure))
+        return _finish(problem, state, notify)
 
 
 def _finish(problem: Problem, state: Determinant, notify: Notify) -> Hamiltonian:
@@ -69,7 +75,8 @@ def _finish(problem: Problem, state: Determinant, notify: Notify) -> Hamiltonian
     if state.spin_square > spin * (spin + 1) + 0.1 * max(1, spin * (spin + 1)):
         notify(
             "warning",
-            f"The UHF reference is spin-contaminated: <S^2> is {state.spin_square:.3f}, not {spin * (spin + 1):g}.",
+            f"The UHF reference is spin-contaminated: "
+            f"<S^2> is {state.spin_square:.3f}, not {spin * (spin + 1):g}.",
         )
     hamiltonian = to_hamiltonian(problem, state, state.fock, state.energy, notify)
     threshold = problem.method.fno_threshold
@@ -77,7 +84,7 @@ def _finish(problem: Problem, state: Determinant, notify: Notify) -> Hamiltonian
 
 
 def quick_system(job: Job | Problem, notify: Notify = silent, memory: int | None = None) -> System:
-    """The sizes of a job within seconds: from its SCF if that is quick, else from a model's orbitals."""
+    """The sizes of a job within seconds: from its SCF if that is quick, else from a model."""
     problem = prepare(job, notify) if isinstance(job, Job) else job
     if problem.dump is not None or problem.n_basis <= QUICK_FUNCTIONS:
         if problem.scf.stability == "check":
@@ -159,8 +166,6 @@ def hamiltonian_from_scf(
     problem = problem_from_scf(mf, method)
     packed = getattr(mf, "_eri", None)
     if packed is not None:
-        from pyscf import ao2mo
-
         packed = ao2mo.restore(8, packed, problem.n_basis)
     ao = AOIntegrals(
         *(problem.mol, float(mf.energy_nuc()), np.asarray(mf.get_hcore()), problem.overlap, packed),
@@ -173,7 +178,7 @@ def hamiltonian_from_scf(
         if abs(state.energy - mf.e_tot) > 1e-6:
             notify(
                 "warning",
-                f"With exact integrals and no solvent or dispersion, the SCF energy is {state.energy:.8f}, "
-                f"not the object's {mf.e_tot:.8f}.",
+                f"With exact integrals and no solvent or dispersion, the SCF energy is "
+                f"{state.energy:.8f}, not the object's {mf.e_tot:.8f}.",
             )
         return _finish(problem, state, notify)

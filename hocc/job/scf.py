@@ -141,15 +141,22 @@ def _newton(state: Determinant, budget: int) -> Determinant:
     return state
 
 
-def solve(problem: Problem, start: Determinant, keep_state: bool = False) -> Determinant:
-    """Converge the SCF. With `keep_state`, orbitals are filled by their overlap with the start."""
+def solve(
+    problem: Problem, start: Determinant, keep_state: bool = False, follow: bool = False
+) -> Determinant:
+    """Converge the SCF.
+
+    With `keep_state`, orbitals are filled by their overlap with the start. With `follow`, the
+    solution is a minimum even if the job does not ask for one.
+    """
     budget = problem.scf.max_iterations
     state, used = _diis(problem, start, keep_state, min(budget, max(60, budget // 2)))
-    if state.error > NOISE or problem.scf.stability == "follow":
+    if state.error > NOISE or follow or problem.scf.stability == "follow":
         state = _newton(state, budget - used)
     if not state.error <= NOISE:
         raise ConvergenceError(
-            f"The {state.reference} equations did not converge: the orbital gradient is {state.error:.1e}. "
+            f"The {state.reference} equations did not converge: "
+            f"the orbital gradient is {state.error:.1e}. "
             "Check the geometry, charge and multiplicity, fix the state with reference.occupation, "
             "or raise reference.max_iterations."
         )
@@ -180,14 +187,16 @@ def report_stability(problem: Problem, state: Determinant, notify: Notify) -> No
     if 0 in unstable:
         notify(
             "warning",
-            f"The {state.reference} solution is unstable: a lower one exists. {follow} descends to it.",
+            f"The {state.reference} solution is unstable: a lower one exists. "
+            f"{follow} descends to it.",
         )
     elif unstable:
         names = ", ".join(IRREP_NAMES[problem.point_group][irrep] for irrep in unstable)
         notify(
             "warning",
-            f"The {state.reference} solution is unstable to rotations of symmetry {names}: a lower one has "
-            f"another reference.occupation, or needs molecule.symmetry = false with {follow}.",
+            f"The {state.reference} solution is unstable to rotations of symmetry {names}: "
+            "a lower one has another reference.occupation, "
+            f"or needs molecule.symmetry = false with {follow}.",
         )
     if towards_uhf:
         notify("note", "The RHF solution is unstable towards UHF, which would break spin symmetry.")

@@ -202,7 +202,8 @@ class _Reader:
             )
         if "edge" in entry.keys and (options.edge is None) == (options.core_orbitals is None):
             raise InputError(
-                f'{entry.name} needs exactly one of method.edge, such as "O 1s", and method.core_orbitals.'
+                f'{entry.name} needs exactly one of method.edge, such as "O 1s", '
+                "and method.core_orbitals."
             )
         if options.core_orbitals and len(set(options.core_orbitals)) < len(options.core_orbitals):
             raise self.error("method", "core_orbitals", "an orbital is listed twice.")

@@ -75,7 +75,7 @@ class Reference(Table):
     )
     occupation: dict[str, Annotated[list[Count], Field(min_length=2, max_length=2)]] | None = key(
         None,
-        "Alpha and beta electrons by irrep: `{ A1 = [3, 3], B1 = [1, 0] }`. Other irreps are empty.",
+        "Alpha and beta electrons by irrep, `{ A1 = [3, 3], B1 = [1, 0] }`; others are empty.",
         absent="the lowest orbitals",
     )
     stability: Annotated[

@@ -54,7 +54,7 @@ def encoding_of(head: bytes) -> str:
 
 
 def decode(data: bytes, what: str) -> str:
-    """The text in `data`, with newlines for line ends. Bytes that are not UTF-8 are Windows-1252."""
+    """The text in `data`, with newlines for line ends. What is not Unicode is Windows-1252."""
     encoding = encoding_of(data)
     try:
         text = data.decode(encoding)

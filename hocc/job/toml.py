@@ -64,7 +64,8 @@ def parse_toml(text: str, where: str) -> dict[str, Any]:
         row = min(int(found[1]), len(lines)) if found else len(lines)
         line = lines[row - 1]
         raise InputError(
-            f"{where}, line {row}: {excerpt(line)} is not valid TOML ({reason}). {_advice(line, reason)}"
+            f"{where}, line {row}: {excerpt(line)} is not valid TOML ({reason}). "
+            f"{_advice(line, reason)}"
         ) from None
 
 

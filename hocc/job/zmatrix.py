@@ -12,7 +12,9 @@ _HEADINGS = ("variables", "constants")
 
 
 def _is_definition(line: Line) -> bool:
-    return "=" in line.text.partition("#")[0] or len(line.fields) == 2 and "(" not in line.fields[0]
+    return "=" in line.text.partition("#")[0] or (
+        len(line.fields) == 2 and "(" not in line.fields[0]
+    )
 
 
 def _variables(lines: list[Line]) -> dict[str, float]:
@@ -80,7 +82,7 @@ def _place(line: Line, anchors: list[Array], values: list[float]) -> Array:
 
 
 def read_zmatrix(lines: list[Line], largest: float) -> list[tuple[Line, tuple[str, bool], Array]]:
-    """Each atom's line, kind and position. The second atom is put on z, the third in the xz plane."""
+    """Each atom's line, kind and position. Atom 2 is put on z, atom 3 in the xz plane."""
     lines = [line for line in lines if line.fields[0].lower().rstrip(":") not in _HEADINGS]
     variables = _variables([line for line in lines if _is_definition(line)])
     rows = [line for line in lines if not _is_definition(line)]

@@ -44,7 +44,7 @@ class Method:
         return f"hocc.methods.{self.family}"
 
     def default_reference(self, multiplicity: int) -> str | None:
-        """The reference of a job that names none; None if the method cannot treat this multiplicity."""
+        """The reference of a job that names none, if the method can treat this multiplicity."""
         return next((r for r in self.references if multiplicity == 1 or r != "RHF"), None)
 
 
@@ -106,7 +106,7 @@ _SPELLINGS.update(
 
 
 def parse_method(name: str) -> tuple[Method, str | None]:
-    """The method that `name` spells, in any letter case, and the reference set by a leading R, U or RO."""
+    """The method that `name` spells in any case, and the reference set by a leading R, U or RO."""
     spelling = "".join(name.split()).lower().replace("λ", "lambda").replace(")lambda", ")_lambda")
     if spelling in _SPELLINGS:
         return _SPELLINGS[spelling]

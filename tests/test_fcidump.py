@@ -1,0 +1,158 @@
+"""FCIDUMP files in their dialects give the energies of the same job from atoms."""
+
+import gzip
+import re
+from functools import cache
+
+import numpy as np
+import pytest
+from conftest import hamiltonian
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from pyscf import ao2mo, gto, lo, scf
+from pyscf.tools import fcidump
+
+from hocc.core.errors import InputError
+from hocc.job.natural import second_order
+from hocc.job.problem import prepare
+from hocc.job.reference import build_hamiltonian
+from hocc.job.schema import job_from_dict
+
+WATER = "O 0 0 -0.0699; H 0 0.7575 0.5184; H 0 -0.7575 0.5184"
+NITROGEN = "N 0 0 0; N 0 0 1.0977"
+HUBBARD = "&FCI NORB=2,NELEC=2 /\n4 1 1 1 1\n4 2 2 2 2\n-1 2 1 0 0\n0.5 0 0 0 0\n"
+
+
+@pytest.fixture(scope="module")
+def written(tmp_path_factory):
+    """The text of a file that PySCF writes."""
+
+    @cache
+    def written(atoms=WATER, basis="6-31g", charge=0, orbitals="canonical", molpro=False):
+        mol = gto.M(atom=atoms, basis=basis, charge=charge, spin=charge, symmetry=True, verbose=0)
+        field = scf.RHF(mol).run()
+        c, labels = np.array(field.mo_coeff), np.array(field.get_orbsym())
+        if molpro:
+            group = {"Dooh": "D2h"}.get(mol.groupname, mol.groupname)
+            labels = np.array(fcidump.ORBSYM_MAP[group])[labels % 10]
+        if orbitals == "by irrep":
+            order = np.argsort(labels, kind="stable")
+            c, labels = c[:, order], labels[order]
+        elif orbitals == "localised":
+            c, labels = lo.orth_ao(mol, "lowdin"), np.ones_like(labels)
+        file = tmp_path_factory.mktemp("dump") / "FCIDUMP"
+        integrals = c.T @ field.get_hcore() @ c, ao2mo.full(mol, c)
+        fcidump.from_integrals(
+            file, *integrals, len(c), mol.nelec, mol.energy_nuc(), charge, list(labels)
+        )
+        return file.read_text()
+
+    return written
+
+
+@pytest.fixture
+def job(tmp_path):
+    def job(text, *overrides):
+        (tmp_path / "FCIDUMP").write_bytes(text.encode() if isinstance(text, str) else text)
+        tables = {"method": "CCSD", "molecule": {"fcidump": "FCIDUMP"}}
+        return job_from_dict(tables, overrides, tmp_path)
+
+    return job
+
+
+def assert_same(h, expected):
+    assert h.energy == pytest.approx(expected.energy, abs=1e-10)
+    assert second_order(h)[0] == pytest.approx(second_order(expected)[0], abs=1e-9)
+
+
+def without_orbsym(text):
+    return re.sub(r"ORBSYM=.*", "", text)
+
+
+def fortran(text):
+    return re.sub(r"-?\d\d*\.\d+(e-\d+)?", lambda m: f"{float(m[0]):.16E}".replace("E", "D"), text)
+
+
+DIALECTS = {
+    "as written": (str, "C2v"),
+    "slash": (lambda text: text.replace("&END", "/"), "C2v"),
+    "D exponents": (fortran, "C2v"),
+    "lower case, CRLF": (lambda text: text.lower().replace("\n", "\r\n"), "C2v"),
+    "UTF-16": (lambda text: text.encode("utf-16"), "C2v"),
+    "gzip": (lambda text: gzip.compress(text.encode()), "C2v"),
+    "commas": (lambda text: re.sub(r"(\d) +(?=\d)", r"\1,", text), "C2v"),
+    "orbital energies": (lambda text: text + "-20.5 1 0 0 0\n\n", "C2v"),
+    "not UHF": (lambda text: text.replace("ISYM", "UHF=.FALSE.,\nISYM"), "C2v"),
+    "no ORBSYM": (without_orbsym, "C1"),
+    "repeat count": (lambda text: re.sub(r"ORBSYM=.*", "ORBSYM=13*1,", text), "C1"),
+    "false ORBSYM": (lambda text: re.sub(r"ORBSYM=.*", "ORBSYM=6*1,7*2,", text), "C1"),
+}
+
+
+@pytest.mark.parametrize("dialect", DIALECTS)
+def test_dialects(written, job, dialect):
+    change, group = DIALECTS[dialect]
+    h = build_hamiltonian(job(change(written()), "method.frozen_core=1"))
+    assert h.system.point_group == group and h.mol is None
+    assert_same(h, hamiltonian(WATER, "6-31g", frozen_core=1))
+
+
+@pytest.mark.parametrize("molpro", [False, True])
+@pytest.mark.parametrize("orbitals", ["canonical", "by irrep"])
+@pytest.mark.parametrize(("atoms", "basis"), [(WATER, "6-31g"), (NITROGEN, "6-31g*")])
+def test_both_numberings_give_pyscf_names(written, job, atoms, basis, orbitals, molpro):
+    h = build_hamiltonian(job(written(atoms, basis, 0, orbitals, molpro)))
+    expected = hamiltonian(atoms, basis)
+    assert h.occupation == expected.occupation
+    assert sorted(h.system.virtual[0]) == sorted(expected.system.virtual[0])
+    assert_same(h, expected)
+
+
+@pytest.mark.parametrize("orbitals", ["canonical", "by irrep", "localised"])
+@pytest.mark.parametrize(("charge", "reference"), [(0, "RHF"), (1, "ROHF"), (1, "UHF")])
+def test_the_occupation_is_found_in_any_orbitals(written, job, charge, reference, orbitals):
+    text = without_orbsym(written(charge=charge, orbitals=orbitals))
+    h = build_hamiltonian(job(text, f"reference.type={reference}"))
+    assert_same(h, hamiltonian(WATER, "6-31g", charge=charge, reference=reference))
+
+
+def test_a_lattice_model(job):
+    assert build_hamiltonian(job(HUBBARD)).energy == pytest.approx(-2 + 4 / 2 + 0.5, abs=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("text", "overrides", "message"),
+    [
+        ("3\nwater\n", [], "header"),
+        (HUBBARD.replace("NELEC=2", ""), [], "NORB and NELEC"),
+        (HUBBARD.replace("NORB=2", "NORB=100000"), [], "NORB must be"),
+        (HUBBARD.replace("/", "IUHF=1 /"), [], "IUHF"),
+        (HUBBARD.replace("/", "MS2=1 /"), [], "impossible with 2 electrons"),
+        (HUBBARD.replace("2 2 2 2", "2 2 3 2"), [], "line 3.*from 0 to 2"),
+        (HUBBARD.replace("4 2", "nan 2"), [], "line 3"),
+        (HUBBARD.replace("2 2 2 2", "2 0 2 2"), [], "count from 1"),
+        (HUBBARD + "-2 1 2 0 0", [], "two values"),
+        (HUBBARD.partition("-1")[0], [], "cut short"),
+        (gzip.compress(HUBBARD.encode(), mtime=0)[:30], [], "damaged"),
+        (HUBBARD, ["method.frozen_core=true"], "number of orbitals"),
+        (HUBBARD, ["method=CVS-UCC2", "method.edge=O 1s"], "use core_orbitals"),
+        (HUBBARD, ["molecule.symmetry=C2v"], "no ORBSYM that fits"),
+    ],
+    ids=lambda value: value if isinstance(value, str) and "\n" not in value else "",
+)
+def test_refusals(job, text, overrides, message):
+    with pytest.raises(InputError, match=message):
+        prepare(job(text, *overrides))
+
+
+@settings(max_examples=200)
+@given(st.integers(0, len(HUBBARD)), st.integers(0, 6), st.text("0129 ,.*-=/&DE\n\0é", max_size=4))
+def test_a_damaged_file_is_read_or_refused(tmp_path_factory, start, length, insert):
+    file = tmp_path_factory.getbasetemp() / "damaged"
+    file.write_text(HUBBARD[:start] + insert + HUBBARD[start + length :], encoding="utf-8")
+    try:
+        problem = prepare(job_from_dict({"method": "CCD", "molecule": {"fcidump": file}}))
+    except InputError as error:
+        assert str(error)
+    else:
+        assert np.isfinite(problem.dump.hcore).all()
