@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from pyscf import ci, fci
-from scipy.linalg import expm
+from scipy.sparse.linalg import expm_multiply
 
 from hocc.methods.distance.cluster import ClusterAlgebra
 from hocc.methods.distance.manifold import Manifold
@@ -132,7 +132,7 @@ def dense_exponential(doubles, n, electrons):
     )
     t = np.kron(alpha, np.eye(len(beta))) + np.kron(np.eye(len(alpha)), beta)
     t += np.einsum("xy,xpq,yrs->prqs", doubles.mixed, *singles, optimize=True).reshape(t.shape)
-    return expm(t)[:, 0].reshape(len(alpha), len(beta))
+    return expm_multiply(t, np.eye(len(t))[0]).reshape(len(alpha), len(beta))
 
 
 def symmetric_problem(random, n, electrons, order):

@@ -15,7 +15,7 @@ _NEAREST = (
     ("|<nearest|wave function>|", "overlap", ".10f"),
     ("|<reference|nearest>|", "determinant_overlap", ".10f"),
     ("Distance", "distance", ".10f"),
-    ("Highest Hessian eigenvalue", "highest_curvature", ".4f"),
+    ("Highest Hessian eigenvalue", "highest_curvature", "#.2g"),
     ("Iterations", "iterations", "d"),
     ("Starting points", "starts", "d"),
     ("Saddle points left", "saddles_left", "d"),
@@ -26,7 +26,7 @@ _MANIFOLD = (
     ("Minimum distance", "minimum", ".10f"),
     ("Distance to the CC solution", "solution", ".10f"),
     ("From the CC solution to the minimum", "solution_to_minimum", ".10f"),
-    ("Lowest Hessian eigenvalue", "lowest_curvature", ".4f"),
+    ("Lowest Hessian eigenvalue", "lowest_curvature", "#.2g"),
     ("Iterations", "iterations", "d"),
 )
 

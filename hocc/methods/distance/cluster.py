@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import product
 from math import comb
 
@@ -37,23 +38,27 @@ class _Products:
     target: Indices
     sign: Array
     shape: tuple[int, int]
-    _matrix: sparse.csr_matrix | None = None
 
-    def matrix(self, amplitudes: Array) -> sparse.csr_matrix:
+    @cached_property
+    def _patterns(self) -> tuple[sparse.spmatrix, sparse.spmatrix]:
+        starts = np.searchsorted(self.target, np.arange(self.shape[0] + 1))
+        matrix = sparse.csr_matrix((self.sign, self.source, starts), shape=self.shape)
+        return matrix, matrix.T
+
+    def matrix(self, amplitudes: Array, adjoint: bool = False) -> sparse.spmatrix:
         """The matrix of a sum of operators. It is valid until the next call."""
-        data = amplitudes[self.operator] * self.sign
-        if self._matrix is None:
-            starts = np.searchsorted(self.target, np.arange(self.shape[0] + 1))
-            self._matrix = sparse.csr_matrix((data, self.source, starts), shape=self.shape)
-        self._matrix.data = data
-        return self._matrix
+        matrix = self._patterns[adjoint]
+        matrix.data = amplitudes[self.operator] * self.sign
+        return matrix
 
     def trace(self, bra: Array, ket: Array, result: Array, signed: bool) -> None:
         """Add <bra|operator|ket>, summed over columns, to each operator's place in `result`."""
         values, rows = np.empty(len(self.sign)), 1 + _GATHERED // max(1, ket.shape[1])
         for start in range(0, len(values), rows):
             part = slice(start, start + rows)
-            values[part] = np.einsum("ek,ek->e", bra[self.target[part]], ket[self.source[part]])
+            values[part] = np.einsum(
+                "ek,ek->e", bra.take(self.target[part], 0), ket.take(self.source[part], 0)
+            )
         result += np.bincount(self.operator, values * self.sign if signed else values, len(result))
 
 
@@ -125,7 +130,6 @@ class ClusterAlgebra:
         ).astype(np.int8)
         """The excitation rank of each element of a vector; the first is the reference."""
         self._same_spin = [spin.products((1, 2), apart=False) for spin in (self.alpha, self.beta)]
-        self._singles = self.alpha.products((1,), apart=False), self.beta.products((1,), apart=True)
 
     def _blocks(self, vector: Array) -> list[Array]:
         """Views of a vector's matrices, by irrep."""
@@ -149,41 +153,50 @@ class ClusterAlgebra:
                 if g == 0:
                     yield spin, h, products
 
-    def _both_spins(self) -> Iterator[tuple[int, int, int, _Products, _Products]]:
+    @cached_property
+    def _both_spins(self) -> list[tuple[int, int, int, _Products, _Products]]:
         """For each beta single: its irrep, its column, the source's irrep, and both products."""
-        for (single, h), beta in self._singles[1].items():
-            g = int(self.beta.irrep[single])
-            if (g, h) in self._singles[0]:
-                yield g, int(self.beta.position[single]), h, self._singles[0][g, h], beta
+        alpha, irrep = self.alpha.products((1,), apart=False), self.beta.irrep
+        work = [
+            (int(irrep[single]), int(self.beta.position[single]), h, alpha[irrep[single], h], beta)
+            for (single, h), beta in self.beta.products((1,), apart=True).items()
+            if (irrep[single], h) in alpha
+        ]
+        return sorted(
+            work, key=lambda item: (item[2], item[0])
+        )  # one block at a time, for the cache
 
     def apply(self, amplitudes: Array, vector: Array, adjoint: bool = False) -> Array:
         """T |vector> or its adjoint, where T is the singles and doubles of `amplitudes`."""
         result = np.zeros_like(vector)
         t, x, y = map(self._blocks, (amplitudes, vector, result))
+        xt = [block.T.copy() for block in x]  # beta operators move whole rows of these
+        yt = [np.zeros_like(block) for block in xt]
         for spin, h, products in self._one_spin():
-            matrix = products.matrix(t[0][0] if spin else t[0][:, 0])
-            matrix = matrix.T if adjoint else matrix
-            y[h] += (matrix @ x[h].T).T if spin else matrix @ x[h]
-        for g, column, h, alpha, beta in self._both_spins():
-            matrix = alpha.matrix(t[g][:, column])
-            if adjoint:
-                y[h][:, beta.source] += matrix.T @ (x[g ^ h].take(beta.target, 1) * beta.sign)
-            else:
-                y[g ^ h][:, beta.target] += matrix @ (x[h].take(beta.source, 1) * beta.sign)
+            matrix = products.matrix(t[0][0] if spin else t[0][:, 0], adjoint)
+            (yt if spin else y)[h] += matrix @ (xt if spin else x)[h]
+        for g, column, h, alpha, beta in self._both_spins:
+            ends = [(h, beta.source), (g ^ h, beta.target)]
+            (old, sources), (new, targets) = ends[::-1] if adjoint else ends
+            moved = alpha.matrix(t[g][:, column], adjoint) @ (xt[old][sources].T * beta.sign)
+            yt[new][targets] += moved.T
+        for block, transposed in zip(y, yt, strict=True):
+            block += transposed.T
         return result
 
     def transitions(self, bra: Array, ket: Array, signed: bool = True) -> Array:
         """<bra|tau|ket> for every single and double excitation tau, in its place in a vector."""
         result = np.zeros_like(ket)
         u, x, t = map(self._blocks, (bra, ket, result))
+        ut, xt = ([block.T.copy() for block in blocks] for blocks in (u, x))
         for spin, h, products in self._one_spin():
             if spin:
-                products.trace(u[h].T.copy(), x[h].T.copy(), t[0][0], signed)
+                products.trace(ut[h], xt[h], t[0][0], signed)
             else:
                 products.trace(u[h], x[h], t[0][:, 0], signed)
-        for g, column, h, alpha, beta in self._both_spins():
-            left = u[g ^ h].take(beta.target, 1) * (beta.sign if signed else 1.0)
-            alpha.trace(left, x[h].take(beta.source, 1), t[g][:, column], signed)
+        for g, column, h, alpha, beta in self._both_spins:
+            left = ut[g ^ h][beta.target].T * (beta.sign if signed else 1.0)
+            alpha.trace(left.copy(), xt[h][beta.source].T.copy(), t[g][:, column], signed)
         return result
 
     def exp(self, amplitudes: Array) -> Array:

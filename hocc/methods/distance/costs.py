@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from decimal import Decimal
 from math import comb, prod
 
@@ -24,6 +25,11 @@ _PRODUCTS = 12  # Hessian-vector products per Newton step, with a share of the f
 def davidson_space(size: int) -> int:
     """The number of vectors that Davidson's method keeps."""
     return 100 if size < SMALL else 16
+
+
+def ends_at_doubles(system: System) -> bool:
+    """Whether FCI is CISD."""
+    return sum(map(min, system.n_occupied, system.n_virtual)) <= 2
 
 
 def choose_algorithm(options: MethodOptions, system: System) -> str:
@@ -81,6 +87,8 @@ class _Sizes:
         return sum(comb(o, k) * comb(v, k) * comb(o + v - 2 * k, o - k) for k in ranks)
 
     def fci(self) -> StageCost:
+        if ends_at_doubles(self.system):
+            return replace(self.cisd(), name="FCI")
         pairs = comb(self.n + 1, 2)
         links = sum(s * o * (v + 1) for s, (o, v) in zip(self.strings, self.spins, strict=True))
         davidson = (2 * davidson_space(self.allowed) + 8) * self.allowed
@@ -97,7 +105,7 @@ class _Sizes:
         blocks = 1 if self.system.restricted else 3
         pairs = comb(self.n + 1, 2), comb(self.system.n_basis + 1, 2)
         words = {
-            "vectors": (2 * davidson_space(size) + 14) * size,
+            "vectors": (davidson_space(size) * (1 if blocks == 1 else 2) + 14) * size,
             "integrals": pairs[0] * (pairs[1] + blocks * pairs[0])
             + blocks * (v**4 // 4 + o * v**3),
         }

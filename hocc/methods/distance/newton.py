@@ -18,6 +18,7 @@ Product = Callable[[Array], Array]
 FLAT = 1e-6
 """Curvature of smaller size counts as zero, as along a continuous family of equal minima."""
 KRYLOV_SIZE = 300
+_MISSED = 1e-6  # about the chance that the Hessian test overlooks a downhill direction
 _ROUNDING = 1e-13  # of the function's value, relative to it or to 1
 _FIRST_RADIUS, _LARGEST_RADIUS = 0.5, 1.0
 
@@ -70,13 +71,23 @@ def _lanczos(product: Product, start: Array) -> Iterator[tuple[Array, Array, Arr
 
 
 def lowest_curvature(hessian: Product, size: int) -> tuple[float, Array]:
-    """The Hessian's lowest eigenvalue and its vector, from a start that has no symmetry."""
-    start = np.random.default_rng(0).standard_normal(size)
-    for basis, values, vectors, coupling in _lanczos(hessian, start):
-        residual = coupling * abs(vectors[-1, 0])
-        if len(basis) >= 20 and residual < max(1e-3 * abs(values[0]), 0.1 * FLAT):
+    """The Hessian's lowest eigenvalue and its vector, from a start that has no symmetry.
+
+    While all Ritz values are positive, the start's component along any eigenvector that is not
+    is at most the product of the couplings over that of the Ritz values. A random start has
+    components near size^-1/2, so a far smaller bound rules such an eigenvector out.
+    """
+    start, log_couplings = np.random.default_rng(0).standard_normal(size), 0.0
+    for basis, values, vectors, coupling in _lanczos(hessian, start):  # noqa: B007
+        residual, lowest = coupling * abs(vectors[-1, 0]), float(values[0])
+        log_couplings += np.log(max(coupling, 1e-300))
+        if lowest > FLAT:
+            bound = log_couplings - np.log(values).sum()
+            if bound < np.log(_MISSED / size**0.5) and residual < 0.01 * lowest:
+                break
+        elif residual < max(-1e-3 * lowest, 1e-3 * FLAT):
             break
-    return float(values[0]), vectors[:, 0] @ basis
+    return lowest, vectors[:, 0] @ basis
 
 
 def _bounded_step(values: Array, gradient: Array, radius: float) -> Array:

@@ -30,7 +30,7 @@ class Orbitals:
 def canonical_orbitals(
     hamiltonian: Hamiltonian, rotation: Pair, restricted: bool
 ) -> list[Orbitals]:
-    """Alpha and beta orbitals that diagonalise the reference's Fock matrix where they are free to."""
+    """Alpha and beta orbitals, made canonical for the reference's Fock matrix."""
     system, core = hamiltonian.system, hamiltonian.system.n_frozen
     basis = np.hstack([hamiltonian.frozen[0], hamiltonian.coefficients[0]])
     n = basis.shape[1]

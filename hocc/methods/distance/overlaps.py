@@ -136,7 +136,7 @@ class Doubles:
         """The norm, in which a same-spin double counts once though it is stored four times."""
         parts = [np.linalg.norm(x) for x in (*self.singles, self.mixed)]
         parts += [np.linalg.norm(x) / 2 for x in (self.alpha, self.beta)]
-        return float(np.linalg.norm([self.reference, *parts]))
+        return float(np.linalg.norm(np.array([self.reference, *parts])))
 
     def normalised(self) -> Doubles:
         norm = self.norm()

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -11,10 +12,13 @@ from pyscf import ao2mo, ci, fci, gto, lib, scf
 from hocc.core.context import Context
 from hocc.core.errors import ConvergenceError
 from hocc.core.hamiltonian import Hamiltonian
-from hocc.methods.distance.costs import SMALL, davidson_space
+from hocc.methods.distance.costs import SMALL, davidson_space, ends_at_doubles
 from hocc.methods.distance.overlaps import Determinants, Doubles
+from hocc.methods.distance.spin import lower_spin, raise_spin, spin_averaged_diagonal, spin_excess
 from hocc.methods.distance.strings import Array, Strings
 
+_LEAST_GAP = 0.05  # hartree, in the preconditioner
+_MIXING = 1e-4  # residual over gap, which bounds the error of a vector
 _SPIN_PENALTY = 0.2  # hartree for each unit of S(S+1) above the reference's
 
 
@@ -25,44 +29,50 @@ def _lowest_state(
     start: Array,
     context: Context,
     stage: dict[str, Any],
-    dot: Callable[[Array, Array], float] = np.dot,
 ) -> tuple[float, Array, bool]:
-    """Davidson's method, on total energies: the eigenvalue, its vector and whether it converged."""
+    """The lowest eigenvalue within reach of `start`, its vector, and whether it converged.
+
+    Unlike `core.davidson`, this must not go looking for roots of other spins and symmetries.
+    """
     options = context.options
     # Distances are linear in the vector's error, and a small space costs nothing to refine.
-    tolerance = options.residual_tolerance * (1e-3 if len(start) < SMALL else 1.0)
-    tolerance = max(tolerance, min(options.residual_tolerance, 1e-10))
-    last = [0.0, np.inf]
-
-    def precondition(residual: Array, energy: float, _: Array) -> Array:
-        return np.asarray(residual / np.maximum(np.abs(diagonal - energy), 1e-2))
-
-    def observe(state: dict[str, Any]) -> None:
-        energy, residual = float(state["e"][0]), float(state["dx_norm"][0])
-        change = energy - last[0] if np.isfinite(last[1]) else 0.0
-        last[:] = energy, residual
+    wanted = options.residual_tolerance * (1e-3 if len(start) < SMALL else 1.0)
+    wanted = max(wanted, min(options.residual_tolerance, 1e-11))
+    basis, images = np.empty((2, davidson_space(len(start)), len(start)))
+    projected = np.zeros((len(basis), len(basis)))
+    size, trial, energy, weights = 0, start, np.nan, np.zeros(0)
+    for _ in range(options.max_iterations):
+        for _ in range(2):
+            trial = trial - (basis[:size] @ trial) @ basis[:size]
+        basis[size] = trial / np.linalg.norm(trial)
+        images[size] = product(basis[size])
+        size += 1
+        projected[size - 1, :size] = basis[:size] @ images[size - 1]
+        values, ritz = np.linalg.eigh(projected[:size, :size])
+        change = 0.0 if size == 1 else values[0] - energy
+        energy, earlier, weights = float(values[0]), np.append(weights, 0.0), ritz[:, 0]
+        vector = weights @ basis[:size]
+        residual = weights @ images[:size] - energy * vector
+        norm = float(np.linalg.norm(residual))
         stage["iterations"] += 1
-        context.monitor.iteration(name, stage["iterations"], energy, change, residual)
-
-    _, energies, vectors = lib.davidson1(
-        lambda vectors: [product(vector) for vector in vectors],
-        [start],
-        precondition,
-        tol=options.energy_tolerance,
-        tol_residual=tolerance,
-        max_cycle=options.max_iterations,
-        max_space=davidson_space(len(start)),
-        lindep=1e-26,
-        max_memory=np.inf,
-        dot=dot,
-        callback=observe,
-        verbose=0,
-    )
-    energy, vector = float(energies[0]), vectors[0]
-    if last[1] >= options.residual_tolerance:  # the last iteration is not always observed
-        residual = product(vector) - energy * vector
-        last[1] = dot(residual, residual) ** 0.5
-    return energy, vector, bool(last[1] < options.residual_tolerance)
+        context.monitor.iteration(name, stage["iterations"], energy, change, norm)
+        settled = abs(change) < options.energy_tolerance or norm < 1e-10
+        if (norm < wanted and settled) or norm < 1e-13 * max(1.0, abs(energy)):
+            break
+        if context.checkpoint.due():
+            context.checkpoint.save(f"{name} vector", {"vector": vector})
+        if size == len(basis):  # keep the low Ritz vectors, and the last step
+            kept = np.linalg.qr(np.column_stack([ritz[:, : size // 4], earlier]))[0].T
+            size, weights = len(kept), kept @ weights
+            basis[:size], images[:size] = kept @ basis, kept @ images
+            projected[:size, :size] = basis[:size] @ images[:size].T
+        trial = residual / np.maximum(np.abs(diagonal - energy), _LEAST_GAP)
+    if len(values) > 1 and options.residual_tolerance > norm > _MIXING * (values[1] - values[0]):
+        context.monitor.warn(
+            f"Another {name} state lies within {values[1] - values[0]:.0e} Eh and may be mixed in; "
+            "lower method.residual_tolerance to see whether the distances change."
+        )
+    return energy, vector, norm < options.residual_tolerance and settled
 
 
 def _resume(name: str, size: int, context: Context, stage: dict[str, Any]) -> Array:
@@ -82,42 +92,15 @@ def _finish(name: str, energy: float, vector: Array, converged: bool, context: C
     context.energy(name, energy)
 
 
-def _spin_averaged_diagonal(h: Array, eri: Array, strings: tuple[Strings, Strings]) -> Array:
-    """The diagonal of H, averaged over the determinants of each spatial configuration.
-
-    It commutes with S^2, so as a preconditioner it keeps the spin of the starting vector.
-    """
-    n = len(h)
-    pair = lib.square_mat_in_trilu_indices(n)
-    coulomb = eri[np.ix_(pair.diagonal(), pair.diagonal())]
-    exchange = eri[pair, pair] * (1 - np.eye(n))
-    alpha, beta = (s.filling() for s in strings)
-    result = alpha @ coulomb @ beta.T
-    for filled, axis in (alpha, 1), (beta, 0):
-        same = filled @ (h.diagonal() - coulomb.diagonal() / 2)
-        same += ((filled @ (coulomb - exchange / 2)) * filled).sum(axis=1) / 2
-        result += np.expand_dims(same, axis)
-    result -= alpha @ exchange @ beta.T / 2
-    # What remains is -1/4 sum(K[p, q] s[p] s[q]) over open shells, whose spins s are +1 or -1.
-    excess = strings[0].n_electrons - strings[1].n_electrons
-    for row, filled in zip(result, alpha, strict=True):
-        shells = np.abs(beta - filled)
-        count = shells.sum(axis=1)
-        mean = (excess**2 - count) / np.maximum(count * (count - 1), 1)
-        row -= mean * np.einsum("bp,bp->b", shells @ exchange, shells) / 4
-    return np.asarray(result)
-
-
 def full_ci(hamiltonian: Hamiltonian, context: Context) -> Determinants:
-    """The lowest FCI state of the reference's spin and symmetry."""
+    """The lowest FCI state in which the reference has a part."""
     system, orbitals = hamiltonian.system, hamiltonian.coefficients[0]
+    if ends_at_doubles(system):  # the CISD product is far cheaper in a large basis
+        return singles_and_doubles(hamiltonian, context, "FCI").in_determinants()
     electrons, irreps, n = system.n_occupied, system.irreps(), orbitals.shape[1]
     strings = Strings(n, electrons[0]), Strings(n, electrons[1])
     shape = len(strings[0]), len(strings[1])
     with context.stage("FCI") as stage:
-        if shape == (1, 1):
-            context.energy("FCI", hamiltonian.energy)
-            return Determinants(strings, np.ones(shape))
         constant, (h, _) = hamiltonian.effective_one_electron()
         packed = hamiltonian.ao.incore()
         eri = ao2mo.restore(
@@ -129,8 +112,8 @@ def full_ci(hamiltonian: Hamiltonian, context: Context) -> Determinants:
         labels = [np.bitwise_xor.reduce(irreps[s.occupations], axis=1) for s in strings]
         symmetry = int(labels[0][0] ^ labels[1][0])
         allowed = np.flatnonzero((labels[0][:, None] ^ labels[1]) == symmetry)
-        diagonal = _spin_averaged_diagonal(h, eri, strings).ravel()[allowed] + constant
-        symmetric = len(allowed) >= SMALL and irreps.any() and n < 64 and min(electrons) > 0
+        diagonal = spin_averaged_diagonal(h, eri, strings).ravel()[allowed] + constant
+        symmetric = irreps.any() and 8 < n < 64 and min(electrons) > 0
 
         def spread(vector: Array) -> Array:
             matrix = np.zeros(shape)
@@ -146,11 +129,12 @@ def full_ci(hamiltonian: Hamiltonian, context: Context) -> Determinants:
             return np.asarray(image).ravel()[allowed] + constant * vector
 
         def higher_spin(vector: Array) -> Array:
-            return _lower_raised_spin(strings, spread(vector)).ravel()[allowed]
+            raised = raise_spin(strings, spread(vector))
+            return lower_spin(strings, raised).ravel()[allowed]
 
         start = _resume("FCI", len(allowed), context, stage)
         energy, vector, converged = _lowest_state("FCI", product, diagonal, start, context, stage)
-        if vector @ higher_spin(vector) > 1e-6:  # rounding errors let in a state of higher spin
+        if spin_excess(strings, spread(vector)) > 1e-6:  # rounding let in a lower state
             energy, vector, converged = _lowest_state(
                 "FCI",
                 lambda x: product(x) + _SPIN_PENALTY * higher_spin(x),
@@ -159,7 +143,7 @@ def full_ci(hamiltonian: Hamiltonian, context: Context) -> Determinants:
                 context,
                 stage,
             )
-            if vector @ higher_spin(vector) > 1e-6 and converged:
+            if converged and spin_excess(strings, spread(vector)) > 1e-6:
                 raise ConvergenceError(
                     "FCI fell into a state of higher spin, which lies far below; "
                     "check molecule.multiplicity."
@@ -168,45 +152,74 @@ def full_ci(hamiltonian: Hamiltonian, context: Context) -> Determinants:
     return Determinants(strings, spread(vector))
 
 
-def _lower_raised_spin(strings: tuple[Strings, Strings], vector: Array) -> Array:
-    """S- S+ |vector>, which vanishes if S = Ms. PySCF's own stops at 63 orbitals."""
-    alpha, beta = strings
-    result = beta.n_electrons * vector
-    if beta.n_electrons:  # S- S+ = N_beta - sum over p, q of E_alpha[p, q] E_beta[q, p]
-        for p in range(alpha.n_orbitals):
-            for q in range(alpha.n_orbitals):
-                (a, to_a, sign_a), (b, to_b, sign_b) = alpha.hops(q, p), beta.hops(p, q)
-                result[np.ix_(to_a, to_b)] -= vector[np.ix_(a, b)] * np.outer(sign_a, sign_b)
-    return result
-
-
-def singles_and_doubles(hamiltonian: Hamiltonian, context: Context) -> Doubles:
+def singles_and_doubles(hamiltonian: Hamiltonian, context: Context, name: str = "CISD") -> Doubles:
     """The CISD wave function; for ROHF, with all spin-orbital singles and doubles."""
     system = hamiltonian.system
     shapes = list(zip(system.n_occupied, system.n_virtual, strict=True))
-    with context.stage("CISD") as stage:
+    with context.stage(name) as stage:
         if not any(o * v for o, v in shapes):
-            context.energy("CISD", hamiltonian.energy)
+            context.energy(name, hamiltonian.energy)
             singles = np.zeros(shapes[0]), np.zeros(shapes[1])
             return Doubles(1.0, singles, *np.zeros((3, 0, 0)))
         solver = _cisd_solver(hamiltonian, context)
         eris = solver.ao2mo()
-        diagonal = solver.make_diagonal(eris)
-
-        def dot(a: Array, b: Array) -> float:
-            return float(ci.cisd.dot(a, b, solver.nmo, solver.nocc) if system.restricted else a @ b)
-
+        layout = _ClosedShellLayout(*shapes[0]) if system.restricted else _Layout()
+        diagonal = layout.select(solver.make_diagonal(eris))
         energy, vector, converged = _lowest_state(
-            "CISD",
-            lambda x: solver.contract(x, eris) + hamiltonian.energy * x,
+            name,
+            lambda x: layout.pack(solver.contract(layout.unpack(x), eris)) + hamiltonian.energy * x,
             diagonal - diagonal[0] + hamiltonian.energy,
-            _resume("CISD", len(diagonal), context, stage),
+            _resume(name, len(diagonal), context, stage),
             context,
             stage,
-            dot,
         )
-        _finish("CISD", energy, vector, converged, context)
-    return Doubles.from_amplitudes(*solver.cisdvec_to_amplitudes(vector))
+        _finish(name, energy, vector, converged, context)
+    return Doubles.from_amplitudes(*solver.cisdvec_to_amplitudes(layout.unpack(vector)))
+
+
+class _Layout:
+    """Orthonormal coordinates for PySCF's CISD vector. That of an open shell already has them."""
+
+    def select(self, values: Array) -> Array:
+        """One of `values` for each coordinate."""
+        return values
+
+    def pack(self, vector: Array) -> Array:
+        return vector
+
+    def unpack(self, coordinates: Array) -> Array:
+        return coordinates
+
+
+class _ClosedShellLayout(_Layout):
+    """PySCF holds each double twice here, and rounding between the two breeds false roots."""
+
+    def __init__(self, o: int, v: int) -> None:
+        self.shape, self.first = (o, o, v, v), 1 + o * v
+        places = np.arange(self.first + (o * v) ** 2)
+        mirrors = places.copy()
+        mirrors[self.first :] = places[self.first :].reshape(self.shape).transpose(1, 0, 3, 2).flat
+        self.kept = np.flatnonzero(places <= mirrors)
+        self.mirrors = mirrors[self.kept]
+        self.weights = np.where(self.kept == self.mirrors, 1.0, 2**0.5)
+        self.weights[1 : self.first] = 2**0.5
+
+    def _scale_triplet_pairs(self, vector: Array, factor: float) -> Array:
+        """The part that is antisymmetric in the virtuals counts three times in the norm."""
+        c2 = vector[self.first :].reshape(self.shape)
+        c2 = c2 + (factor - 1) / 2 * (c2 - c2.swapaxes(2, 3))
+        return np.concatenate([vector[: self.first], c2.ravel()])
+
+    def select(self, values: Array) -> Array:
+        return np.asarray(values[self.kept] + values[self.mirrors]) / 2
+
+    def pack(self, vector: Array) -> Array:
+        return np.asarray(self.select(self._scale_triplet_pairs(vector, 3**0.5)) * self.weights)
+
+    def unpack(self, coordinates: Array) -> Array:
+        vector = np.empty(self.first + prod(self.shape))
+        vector[self.kept] = vector[self.mirrors] = coordinates / self.weights
+        return self._scale_triplet_pairs(vector, 3**-0.5)
 
 
 def _cisd_solver(hamiltonian: Hamiltonian, context: Context) -> Any:

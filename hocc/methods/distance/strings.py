@@ -82,6 +82,12 @@ class Strings:
         target, sign = self._creation
         return np.bincount(target.ravel(), (vectors * sign).ravel(), len(self)).astype(float)
 
+    def additions(self, p: int) -> tuple[Indices, Indices, Array]:
+        """The strings of one electron fewer in which p is empty, their images, and the signs."""
+        target, sign = self._creation
+        possible = np.flatnonzero(sign[:, p])
+        return possible, target[possible, p], sign[possible, p]
+
     def hops(self, p: int, q: int) -> tuple[Indices, Indices, Array]:
         """The strings in which an electron can move from p to q, their images, and the signs."""
         target, sign = self._creation
