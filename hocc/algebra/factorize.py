@@ -14,7 +14,7 @@ from collections.abc import Collection, Hashable, Iterable, Iterator, Mapping, S
 from fractions import Fraction
 from functools import cache
 from itertools import chain, groupby, permutations, product
-from math import factorial, prod
+from math import factorial, perm, prod, sqrt
 from typing import NamedTuple
 
 from hocc.algebra.canonical import (
@@ -97,64 +97,64 @@ def _members(graph: Graph, inside: int) -> Graph:
     return tuple(node for number, node in enumerate(graph) if inside >> number & 1)
 
 
+@cache
+def _halves(subset: int) -> list[tuple[int, int]]:
+    """The ways to cut a bit set in two, each once."""
+    return [(a, subset ^ a) for a in range(2, subset, 2) if a & subset == a and a < subset ^ a]
+
+
 class _Costs:
     """The least cost of the product of each subset of a graph's operands, as a bit set."""
 
     def __init__(self, graph: Graph, owner: _Factorizer) -> None:
-        self.lines = [
-            (1 << a[0] | 1 << b[0], a[1] if a[0] == 0 else None, len(own), own[0][0])
+        lines = [
+            (
+                1 << a[0] | 1 << b[0],
+                a[1],
+                len(own),
+                owner.sizes.get(space, BATCH) ** len(own),
+                space,
+            )
             for (a, b), own in bundles_of(graph).items()
+            for space in [own[0][0]]
         ]
-        self.sizes = owner.sizes
-        self.all = (1 << len(graph)) - 2
+        batches = {line for line in lines if _is_batch(line[4])}
         varying = sum(1 << n for n, (shape, _) in enumerate(graph) if owner.varies(shape.label))
-        self.elements = {s: self.count(s) for s in range(2, self.all + 1, 2)}
-        self.best: dict[int, float] = {}
-        self.weight: dict[int, float] = {}
-        once: dict[int, float] = {}
-        for subset, elements in self.elements.items():
-            extent = _extent(
-                "".join(s * n for ends, _, n, s in self.lines if 0 != ends & subset != ends),
-                self.sizes,
-            )
+        self.all = (1 << len(graph)) - 2
+        self.summed, self.kept, self.elements, self.best, self.weight, once = (
+            [0.0] * (self.all + 1) for _ in range(6)
+        )
+        for subset in range(2, self.all + 1, 2):
+            summed = kept = extent = 1.0
+            taken = [0] * len(graph[0][0].slots)
+            for line in lines:
+                ends, slot, length, size, _ = line
+                if 0 != ends & subset != ends:
+                    extent *= 1 if batches and line in batches else size
+                    if ends & 1:
+                        kept *= size / perm(taken[slot] + length, length)
+                        taken[slot] += length
+                    else:
+                        summed *= size / factorial(length)
+            self.summed[subset], self.kept[subset] = summed, kept
+            self.elements[subset] = summed * kept
+            steps = [(a, b, self.step(a, b)) for a, b in _halves(subset)]
+            oversize = extent > owner.limit and subset != self.all
             stored = not subset & varying and extent <= owner.static_limit and subset != self.all
-            self.weight[subset] = 1 / REPEATS if stored else 1.0
-            steps = [(a, b, self.step(a, b)) for a, b in self.cuts(subset) if a < b]
-            once[subset] = min((once[a] + once[b] + c for a, b, c in steps), default=0.0)
-            self.best[subset] = min(
-                (self.best[a] + self.best[b] + c for a, b, c in steps), default=0.0
-            )
-            if stored:
-                self.best[subset] = once[subset] / REPEATS
-            if extent > owner.limit and subset != self.all:
-                self.weight[subset] = OVERSIZE
-                if steps:
-                    once[subset] += OVERSIZE * elements
-                    self.best[subset] += OVERSIZE * elements
-
-    @staticmethod
-    def cuts(subset: int) -> Iterator[tuple[int, int]]:
-        part = subset
-        while part := (part - 1) & subset:
-            yield part, subset ^ part
-
-    def count(self, first: int, second: int = 0) -> float:
-        """The distinct values of the open indices of one subset, or of two together."""
-        total, external = 1.0, Counter[tuple[int, bool]]()
-        for ends, slot, length, space in self.lines:
-            if 0 != ends & first != ends or 0 != ends & second != ends:
-                total *= self.sizes.get(space, BATCH) ** length
-                if slot is None:
-                    total /= factorial(length)
-                else:
-                    external[slot, bool(ends & first)] += length
-        return total / prod(map(factorial, external.values()))
+            self.weight[subset] = OVERSIZE if oversize else 1 / REPEATS if stored else 1.0
+            if steps:
+                penalty = oversize * OVERSIZE * self.elements[subset]
+                once[subset] = min([once[a] + once[b] + cost for a, b, cost in steps]) + penalty
+                best = min([self.best[a] + self.best[b] + cost for a, b, cost in steps]) + penalty
+                self.best[subset] = once[subset] / REPEATS if stored else best
 
     def step(self, first: int, second: int) -> float:
         """The cost of multiplying two finished factors."""
-        elements = self.elements
-        moved = elements[first] + elements[second] + elements[first | second]
-        return self.count(first, second) + TRAFFIC * moved
+        summed, elements, both = self.summed, self.elements, first | second
+        # An index that the result lacks is open in exactly two of the three tensors.
+        count = sqrt(summed[first] * summed[second] * summed[both])
+        moved = elements[first] + elements[second] + elements[both]
+        return count * self.kept[first] * self.kept[second] + TRAFFIC * moved
 
 
 class _Cut(NamedTuple):
@@ -197,7 +197,7 @@ class _Factorizer:
         costs = _Costs(graph, self)
         alone = costs.best[costs.all]
         found: dict[Graph, _Cut] = {}
-        for summand, common in costs.cuts(costs.all):
+        for summand, common in (way for a, b in _halves(costs.all) for way in ((b, a), (a, b))):
             saving = alone - costs.best[summand]
             price = costs.best[common] + costs.step(summand, common)
             if saving < 0 or price > 20 * alone:
