@@ -13,14 +13,17 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 from numpy.typing import NDArray
 
+from hocc.core.blis import tblis_einsum
 from hocc.core.checkpoint import Checkpoint
 from hocc.core.dense import DenseEngine
 from hocc.core.engine import Engine
 from hocc.core.options import MethodOptions, Output, Tuning
+from hocc.core.packed import PANEL, PackedEngine
 from hocc.core.spaces import Spaces
 
 
@@ -33,7 +36,9 @@ class Monitor:
     def warn(self, text: str) -> None:
         """Something that may make a result unfit for its purpose."""
 
-    def iteration(self, stage: str, number: int, energy: float, change: float, residual: float) -> None:
+    def iteration(
+        self, stage: str, number: int, energy: float, change: float, residual: float
+    ) -> None:
         """An iteration has ended; its energy is not yet converged."""
 
     def progress(self, stage: str, done: float, total: float) -> None:
@@ -68,6 +73,12 @@ class Context:
 
     def engine(self, spaces: Spaces) -> Engine:
         """The engine that the job's tuning asks for."""
+        if self.tuning.storage == "compact":
+            panel = max(1 << 16, min(PANEL, self.memory >> 8))
+            edge = self.tuning.block_size and self.tuning.block_size**3
+            return PackedEngine(spaces, self.threads, panel, edge)
+        if self.tuning.backend == "tblis":
+            return DenseEngine(spaces, partial(tblis_einsum, threads=self.threads))
         return DenseEngine(spaces)
 
     def report(self, key: str, value: Any) -> None:
@@ -83,7 +94,13 @@ class Context:
     @contextmanager
     def stage(self, name: str) -> Iterator[dict[str, Any]]:
         """Time a stage and list it in the result; the caller fills in the other fields."""
-        entry = {"name": name, "iterations": 0, "seconds": 0.0, "multiply_adds": 0.0, "resumed": False}
+        entry = {
+            "name": name,
+            "iterations": 0,
+            "seconds": 0.0,
+            "multiply_adds": 0.0,
+            "resumed": False,
+        }
         self.record.setdefault("stages", []).append(entry)
         start = time.perf_counter()
         try:

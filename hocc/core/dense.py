@@ -11,8 +11,9 @@ import numpy as np
 
 from hocc.core.engine import Engine, Layout, Plan, Tensor, Tensors, lifetimes, peak_bytes
 from hocc.core.equations import Operand, Symbol, Term, indices_of, inputs, needed_for, symbols_of
-from hocc.core.spaces import Array, Integers, Space, Spaces
+from hocc.core.spaces import Array, Integers, Space, Spaces, is_virtual
 from hocc.core.symmetry import Group, stabilizer
+from hocc.core.tuples import triples
 
 Einsum = Callable[..., Array]
 
@@ -58,6 +59,20 @@ class DenseEngine(Engine):
         super().__init__(spaces)
         self.einsum = einsum
 
+    def on(self, spaces: Spaces, threads: int | None = None) -> DenseEngine:
+        return DenseEngine(spaces, self.einsum)
+
+    def window(self, tensor: Tensor, symbol: Symbol, starts: Sequence[int]) -> Tensor:
+        chosen = [
+            np.arange(len(self.spaces[whole]))
+            if whole == part
+            else np.argsort(np.array(self.spaces[whole], dtype=int), kind="stable")[start:][
+                : len(self.spaces[part])
+            ]
+            for whole, part, start in zip(tensor.symbol.spaces, symbol.spaces, starts, strict=True)
+        ]
+        return self.pack(symbol, _view(tensor)[np.ix_(*chosen)])
+
     def layout(self, symbol: Symbol) -> DenseLayout:
         return DenseLayout([self.spaces[letter] for letter in symbol.spaces])
 
@@ -88,7 +103,9 @@ class DensePlan(Plan):
         indices = {index for operand in operands for index in indices_of(operand)}
         return prod(len(self.engine.spaces[index[0]]) for index in indices)
 
-    def __call__(self, tensors: Tensors) -> dict[Symbol, Tensor]:
+    def __call__(
+        self, tensors: Tensors, out: Tensors | None = None, single: bool = False
+    ) -> dict[Symbol, Tensor]:
         known = {symbol: tensors[symbol] for symbol in self.inputs}
         last = {s: n for n, term in enumerate(self.program) for s in symbols_of(term.result)}
         for number, (term, done) in enumerate(zip(self.program, self._done, strict=True)):
@@ -102,7 +119,12 @@ class DensePlan(Plan):
                     _average(known[symbol])
             for symbol in done:
                 del known[symbol]
-        return {s: known[s] if s in known else self.engine.zeros(s) for s in self.outputs}
+        results = {s: known[s] if s in known else self.engine.zeros(s) for s in self.outputs}
+        for symbol in results.keys() & (out or {}).keys():
+            assert out is not None
+            out[symbol].data[:] = results[symbol].data
+            results[symbol] = out[symbol]
+        return results
 
     def _add(self, term: Term, known: Tensors) -> None:
         orders = [indices_of(part) for part in (*term.operands, term.result)]
@@ -138,8 +160,17 @@ def _average(tensor: Tensor) -> None:
     """Average over the group, one coset level at a time: n^2 / 2 passes in place of n!."""
     group: Group = tensor.symbol.group
     array = _view(tensor)
+    spaces = tensor.symbol.spaces
+    for triple in triples(spaces) if group.pauli else ():
+        if not is_virtual(spaces[triple[0]]):
+            array[
+                tuple(
+                    np.arange(n) if axis in triple else slice(None)
+                    for axis, n in enumerate(array.shape)
+                )
+            ] = 0
     for axis in reversed(range(group.rank)):
         level = stabilizer(group, tuple(min(n, axis) for n in range(group.rank)))
-        cosets = list({element[0].index(axis): element for element in level}.values())
+        cosets = list({element[0][axis]: element for element in level}.values())
         if len(cosets) > 1:
             array[...] = sum(s * array.transpose(np.argsort(p)) for p, s in cosets) / len(cosets)

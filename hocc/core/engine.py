@@ -45,6 +45,16 @@ class Layout(ABC):
     def axis_sum(self, values: Sequence[Array]) -> Array:
         """For each stored element (p, q, ...), ``values[0][p] + values[1][q] + ...``."""
 
+    def dot(self, first: Array, second: Array, threads: int = 1) -> float:
+        """The scalar product of two tensors' data, as if they were dense."""
+        return float(first @ (self.weights() * second))
+
+    def divide(
+        self, data: Array, values: Sequence[Array], shift: float = 0.0, threads: int = 1
+    ) -> None:
+        """In place, divide by ``axis_sum(values) + shift``."""
+        data /= self.axis_sum(values) + shift
+
     @abstractmethod
     def indices(self, positions: Sequence[int] | Integers) -> Integers:
         """The dense indices of stored elements, one row each."""
@@ -90,16 +100,35 @@ class Plan(ABC):
     def multiply_adds(self) -> float:
         return sum(count for _, count in self.costs)
 
+    @property
+    def moved_elements(self) -> float:
+        """The elements that one run gathers and scatters."""
+        return 0.0
+
     @abstractmethod
-    def __call__(self, tensors: Tensors) -> dict[Symbol, Tensor]:
-        """Compute the outputs. Inputs are found by symbol and left unchanged."""
+    def __call__(
+        self, tensors: Tensors, out: Tensors | None = None, single: bool = False
+    ) -> dict[Symbol, Tensor]:
+        """Compute the outputs. Inputs are found by symbol and left unchanged.
+
+        Outputs that are in `out` overwrite those tensors, which spares allocating them.
+        With `single`, products may be formed in single precision.
+        """
 
 
 class Engine(ABC):
     """Stores tensors over `spaces` and runs programs on them."""
 
-    def __init__(self, spaces: Spaces) -> None:
+    def __init__(self, spaces: Spaces, threads: int = 1) -> None:
         self.spaces: dict[str, Space] = dict(spaces)
+        self.threads = threads
+
+    @abstractmethod
+    def on(self, spaces: Spaces, threads: int | None = None) -> Engine:
+        """An engine of the same kind on other spaces. The two share their working memory."""
+
+    def release(self) -> None:  # noqa: B027
+        """Free the working memory that plans keep between runs."""
 
     @abstractmethod
     def layout(self, symbol: Symbol) -> Layout:
@@ -116,6 +145,10 @@ class Engine(ABC):
     @abstractmethod
     def symmetrize(self, tensor: Tensor) -> None:
         """In place, make the elements that are equal by symmetry equal, by averaging."""
+
+    @abstractmethod
+    def window(self, tensor: Tensor, symbol: Symbol, starts: Sequence[int]) -> Tensor:
+        """Copy part of `tensor`: on each axis, the stretch from `starts` in order of irrep."""
 
     def zeros(self, symbol: Symbol) -> Tensor:
         layout = self.layout(symbol)

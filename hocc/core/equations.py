@@ -196,7 +196,11 @@ def transpose(program: Sequence[Term], variables: Collection[Symbol]) -> Program
         )
 
     return tuple(
-        Term(result, term.factor, (adjoints(term.result), *term.operands[:n], *term.operands[n + 1 :]))
+        Term(
+            result,
+            term.factor,
+            (adjoints(term.result), *term.operands[:n], *term.operands[n + 1 :]),
+        )
         for term in reversed(program)
         for n, operand in enumerate(term.operands)
         if (result := adjoints(operand))

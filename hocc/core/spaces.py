@@ -17,15 +17,18 @@ Integers = NDArray[np.int64]
 IRREPS = 8
 """Irreps are numbered below this, so that the product of two is their XOR."""
 
+VIRTUAL_TILES, OCCUPIED_TILES = "0123", "4567"
+"""Letters for tiles of a space."""
+
 Space = tuple[int, ...]
-"""The irrep of each member. Any order works; members sorted by irrep are read fastest."""
+"""The irrep of each member."""
 
 Spaces = Mapping[str, Space]
 
 
 def is_virtual(letter: str) -> bool:
     """Whether axes of this space lie within a stored block, rather than select the block."""
-    return letter in "vV"
+    return letter in "vV" + VIRTUAL_TILES
 
 
 def space(irreps: Iterable[int]) -> Space:

@@ -26,11 +26,16 @@ def swap(rank: int, *pairs: tuple[int, int]) -> Permutation:
 
 
 class Group:
-    """Elements (p, s) with `X[permute(indices, p)] == s * X[indices]`; the identity is first."""
+    """Elements (p, s) with `X[permute(indices, p)] == s * X[indices]`; the identity is first.
 
-    def __init__(self, elements: Iterable[Element]) -> None:
+    With `pauli`, X also vanishes where three of its non-virtual indices are equal.
+    """
+
+    def __init__(self, elements: Iterable[Element], pauli: bool = False) -> None:
         self.elements = tuple(sorted(set(elements)))
-        self._hash = hash(self.elements)
+        self.signs = dict(self.elements)
+        self.pauli = pauli
+        self._hash = hash((self.elements, pauli))
 
     @property
     def rank(self) -> int:
@@ -46,7 +51,10 @@ class Group:
         return self._hash
 
     def __eq__(self, other: object) -> bool:
-        return self is other or (isinstance(other, Group) and self.elements == other.elements)
+        return self is other or (
+            isinstance(other, Group)
+            and (self.elements, self.pauli) == (other.elements, other.pauli)
+        )
 
     def __repr__(self) -> str:
         return f"Group(rank {self.rank}, order {len(self)})"
@@ -71,14 +79,14 @@ def exchanging(rank: int, sign: int, *sets: Sequence[int]) -> Group:
     return generate(rank, *[(swap(rank, pair), sign) for axes in sets for pair in pairwise(axes)])
 
 
-def paired(columns: int) -> Group:
+def paired(columns: int, pauli: bool = False) -> Group:
     """Spin-free symmetry: axes n and n + `columns` form a column, and columns commute."""
     rank = 2 * columns
     swaps = [swap(rank, (n, n + 1), (columns + n, columns + n + 1)) for n in range(columns - 1)]
-    return generate(rank, *[(permutation, 1) for permutation in swaps])
+    return Group(generate(rank, *[(permutation, 1) for permutation in swaps]), pauli)
 
 
 @cache
 def stabilizer(group: Group, colours: Sequence[object]) -> Group:
     """The subgroup that only exchanges axes of equal colour (a string or a tuple)."""
-    return Group(e for e in group if permute(colours, e[0]) == tuple(colours))
+    return Group((e for e in group if permute(colours, e[0]) == tuple(colours)), group.pauli)

@@ -1,0 +1,279 @@
+/* C[m,n] += A[m,k] B[k,n] on packed tensors, as gather, GEMM and scatter, for each irrep.
+   Called through ctypes, so without the GIL. It knows no chemistry and links no BLAS. */
+#include <Python.h>
+
+#include "_pool.h"
+#include "_tiles.h"
+
+typedef void (*Gemm)(char *, char *, int *, int *, int *, void *, void *, int *, void *, int *, void *, void *, int *);
+
+typedef struct {
+    Part a, b, c;  /* an A without members is the number 1 */
+    i64 flipped[3]; /* whether the sides of A, B, C are (k, m), (n, k), (n, m) */
+    const Slot *const *slots;
+    double factor;
+    i64 disjoint; /* no two elements of the product fall on one stored element */
+} Step;
+
+typedef struct {
+    Gemm dgemm, sgemm;
+    i64 threads, single; /* single: multiply in single precision */
+    i64 panel, edge;     /* most elements of A gathered at a time; tile edge, or 0 to choose */
+} Settings;
+
+/* A rectangle of A. Tasks share it if there are several; otherwise the one task gathers it. */
+typedef struct { int sector; i64 m0, m1, k0, k1, n, columns, rows; double *shared; } Panel;
+typedef struct { const Panel *panel; i64 from, to; } Task;
+typedef struct { const Step *step; const Settings *settings; const Task *tasks; int single, locking; } Job;
+
+static atomic_llong executed;
+
+static i64 pieces(i64 length, i64 most) { return (length + most - 1) / most; }
+
+/* The size of equal pieces of at most about `most`, rounded up to whole vector registers. */
+static i64 even(i64 length, i64 most) {
+    i64 size = pieces(length, pieces(length, MAX(most, 1)));
+    return size < 32 ? size : MIN(length, pieces(size, 8) * 8);
+}
+
+static Tile tile_of(int sector, int flipped, i64 r0, i64 r1, i64 c0, i64 c1, double *data) {
+    if (flipped) return (Tile){sector, {c0, r0}, {c1, r1}, r1 - r0, data};
+    return (Tile){sector, {r0, c0}, {r1, c1}, c1 - c0, data};
+}
+
+VECTORIZED static void narrow(const double *restrict from, float *restrict to, i64 n) {
+    /* Tiny values would become subnormal, which is slow. */
+    for (i64 x = 0; x < n; x++) to[x] = fabs(from[x]) < 1e-18 ? 0 : from[x];
+}
+
+VECTORIZED static void widen(const float *restrict from, double *restrict to, i64 n) {
+    for (i64 x = 0; x < n; x++) to[x] = from[x];
+}
+
+/* Gather lines from .. to of `whole` into their place, as floats if the job is in single precision. */
+static void gather_lines(const Job *job, const Part *part, Tile whole, i64 from, i64 to) {
+    i64 chunk = job->single ? MAX(32, 32768 / whole.step) : to - from;
+    for (; from < to; from += chunk) {
+        Tile lines = whole;
+        i64 skip = (from - whole.from[0]) * whole.step;
+        lines.from[0] = from, lines.to[0] = MIN(to, from + chunk);
+        i64 size = (lines.to[0] - from) * whole.step;
+        lines.data = job->single ? scratch(SINGLE, 8 * size) : whole.data + skip;
+        if (!lines.data) return;
+        gather(part, job->step->slots, &lines);
+        if (job->single) narrow(lines.data, (float *)whole.data + skip, size);
+    }
+}
+
+static Tile panel_tile(const Step *step, const Panel *p, double *data) {
+    return tile_of(p->sector, step->flipped[0], p->m0, p->m1, p->k0, p->k1, data);
+}
+
+static void pack_task(void *context, i64 number) {
+    const Job *job = context;
+    Task task = job->tasks[number];
+    gather_lines(job, &job->step->a, panel_tile(job->step, task.panel, task.panel->shared), task.from, task.to);
+}
+
+/* BLAS is column-major, so it sees each row-major tile transposed. */
+static void multiply(const Job *job, int m, int n, int k, void *a, int lda, void *b, int ldb, void *c) {
+    const i64 *flipped = job->step->flipped;
+    double one = 1, zero = 0;
+    float one_f = 1, zero_f = 0;
+    void *alpha = job->single ? (void *)&one_f : &one, *beta = job->single ? (void *)&zero_f : &zero;
+    Gemm gemm = job->single ? job->settings->sgemm : job->settings->dgemm;
+    if (flipped[2]) gemm(flipped[0] ? "N" : "T", flipped[1] ? "N" : "T", &m, &n, &k, alpha, a, &lda, b, &ldb, beta, c, &m);
+    else gemm(flipped[1] ? "T" : "N", flipped[0] ? "T" : "N", &n, &m, &k, alpha, b, &ldb, a, &lda, beta, c, &n);
+}
+
+static double dot(const double *a, const double *b, i64 n) {
+    double sums[8] = {0};
+    i64 x = 0;
+    for (; x + 8 <= n; x += 8)
+        for (int y = 0; y < 8; y++) sums[y] += a[x + y] * b[x + y];
+    for (; x < n; x++) sums[0] += a[x] * b[x];
+    return sums[0] + sums[1] + sums[2] + sums[3] + sums[4] + sums[5] + sums[6] + sums[7];
+}
+
+static void product_task(void *context, i64 number) {
+    const Job *job = context;
+    const Step *step = job->step;
+    Task task = job->tasks[number];
+    const Panel *p = task.panel;
+    i64 m = p->m1 - p->m0, n = task.to - task.from, k = p->k1 - p->k0, bytes = job->single ? 4 : 8;
+    Tile a = panel_tile(step, p, p->shared ? p->shared : scratch(TILE_A, bytes * m * k));
+    Tile b = tile_of(p->sector, step->flipped[1], p->k0, p->k1, task.from, task.to, scratch(TILE_B, bytes * k * n));
+    double *product = scratch(TILE_C, 12 * p->rows * n);
+    if (!a.data || !b.data || !product) return;
+    if (!p->shared && step->a.count) gather_lines(job, &step->a, a, a.from[0], a.to[0]);
+    gather_lines(job, &step->b, b, b.from[0], b.to[0]);
+    for (i64 from = p->m0; from < p->m1; from += p->rows) {
+        i64 rows = MIN(p->rows, p->m1 - from);
+        Tile c = tile_of(p->sector, step->flipped[2], from, from + rows, task.from, task.to, product);
+        void *left = (char *)a.data + bytes * (from - p->m0) * (step->flipped[0] ? 1 : k);
+        void *out = job->single ? product + rows * n : product;
+        if (!step->a.count) c.data = b.data;
+        else if (rows * n == 1 && m == 1 && !job->single) *product = dot(a.data, b.data, k);
+        else multiply(job, rows, n, k, left, a.step, b.data, b.step, out);
+        if (job->single) widen(out, product, rows * n);
+        scatter(&step->c, step->slots, &c, step->factor, job->locking);
+    }
+    executed += m * n * k;
+}
+
+/* How to cut one irrep's product. Tiles aim at the second-level cache unless k is long, where
+   larger ones pay for the packing inside GEMM. `share` is the number of tasks wanted. */
+typedef struct { i64 m, n, k, panel_rows, depth, columns, rows; } Cut;
+
+static Cut cut(i64 m, i64 n, i64 k, i64 share, const Settings *settings) {
+    Cut c = {m, n, k};
+    if (settings->edge) {
+        c.panel_rows = 3 * settings->edge, c.depth = 2 * settings->edge, c.columns = c.rows = settings->edge;
+        return c;
+    }
+    c.depth = even(k, n <= 256 ? MAX(384, 49152 / MAX(m, n)) : m < 64 ? 512 : MIN(4096, settings->panel / 256));
+    c.rows = even(m, MAX(128, MIN(2 * c.depth, 1024)));
+    c.panel_rows = even(m, MAX(c.rows, settings->panel / c.depth));
+    c.rows = even(c.panel_rows, c.rows);
+    i64 columns = MIN(8192, MAX(c.depth > 512 ? 384 : 256, 40960 / MAX(c.depth, c.rows)));
+    share = pieces(share, pieces(k, c.depth));
+    c.columns = even(n, MIN(columns, MAX(64, n / share)));
+    return c;
+}
+
+static void run_round(Job *job, int threads, Panel *panels, i64 count, i64 used, Task *tasks) {
+    double *shared = scratch(PANEL, 8 * used);
+    if (!shared) return;
+    i64 made = 0;
+    for (Panel *p = panels; p < panels + count; p++) {
+        if (p->columns >= p->n || !job->step->a.count) continue;
+        Tile a = panel_tile(job->step, p, p->shared = shared);
+        shared += (p->m1 - p->m0) * (p->k1 - p->k0);
+        for (i64 from = a.from[0], lines = MAX(32, 16384 / a.step); from < a.to[0]; from += lines)
+            tasks[made++] = (Task){p, from, MIN(from + lines, a.to[0])};
+    }
+    parallel(used > 32768 ? threads : 1, made, pack_task, job);
+    made = 0;
+    for (Panel *p = panels; p < panels + count; p++)
+        for (i64 from = 0; from < p->n; from += p->columns) tasks[made++] = (Task){p, from, MIN(from + p->columns, p->n)};
+    parallel(threads, made, product_task, job);
+}
+
+static i64 cut_step(const Step *step, const Settings *settings, Cut *cuts, int *threads) {
+    Side m = step->c.side[step->flipped[2]], n = step->c.side[!step->flipped[2]], k = step->b.side[step->flipped[1]];
+    double work[IRREPS], total = 0; /* in multiply-adds, of which moving an element costs about 24 */
+    i64 tasks = 0;
+    for (int g = 0; g < IRREPS; g++) {
+        Cut c = cuts[g] = (Cut){extent(m, g), extent(n, g), extent(k, g)};
+        total += work[g] = c.m && c.n && c.k ? (double)c.n * (c.m * c.k + 24 * (c.m + c.k)) + 24 * c.m * c.k : 0;
+    }
+    *threads = settings->edge ? settings->threads : MAX(1, MIN(settings->threads, total / 2e6));
+    for (int g = 0; g < IRREPS; g++) {
+        i64 share = *threads > 1 ? 1 + 4 * *threads * work[g] / MAX(total, 1) : 1;
+        Cut c = cuts[g] = work[g] ? cut(cuts[g].m, cuts[g].n, cuts[g].k, share, settings) : (Cut){0};
+        if (c.m) tasks += pieces(c.m, c.panel_rows) * pieces(c.k, c.depth) * pieces(c.n, c.columns);
+    }
+    return tasks;
+}
+
+/* The number of independent tasks in a step. It reads only the counts of the tuples. */
+i64 count_tasks(const Step *step, const Settings *settings) {
+    Cut cuts[IRREPS];
+    int threads;
+    return cut_step(step, settings, cuts, &threads);
+}
+
+/* Returns whether memory ran out. */
+int contract(const Step *step, const Settings *settings) {
+    Cut cuts[IRREPS];
+    int threads;
+    i64 most_panels = 0, most = cut_step(step, settings, cuts, &threads);
+    Job job = {step, settings, NULL, settings->single && step->a.count, !step->disjoint};
+    for (const Cut *c = cuts; c < cuts + IRREPS; c++) {
+        if (!c->m) continue;
+        i64 panels = pieces(c->m, c->panel_rows) * pieces(c->k, c->depth);
+        most_panels += panels;
+        if (c->columns < c->n) most += panels * pieces(MAX(c->panel_rows, c->depth), 32);
+        job.locking |= c->depth < c->k;
+        job.single &= c->m * c->k > 64; /* too thin a product gains nothing */
+        job.single &= MIN(c->m, c->n) > 1;
+    }
+    job.locking &= threads > 1;
+    Panel *panels = scratch(PANELS, most_panels * sizeof(Panel));
+    Task *tasks = scratch(TASKS, most * sizeof(Task));
+    job.tasks = tasks;
+    i64 made = 0, used = 0;
+    for (int g = 0; panels && tasks && g < IRREPS; g++) {
+        Cut c = cuts[g];
+        for (i64 m0 = 0; m0 < c.m; m0 += c.panel_rows) {
+            for (i64 k0 = 0; k0 < c.k; k0 += c.depth) {
+                Panel p = {g, m0, MIN(m0 + c.panel_rows, c.m), k0, MIN(k0 + c.depth, c.k), c.n, c.columns, c.rows};
+                i64 size = c.columns < c.n ? (p.m1 - m0) * (p.k1 - k0) : 0;
+                if (used && used + size > settings->panel) run_round(&job, threads, panels, made, used, tasks), made = used = 0;
+                panels[made++] = p, used += size;
+            }
+        }
+    }
+    if (made) run_round(&job, threads, panels, made, used, tasks);
+    return atomic_exchange(&out_of_memory, 0);
+}
+
+/* In some blocks of a tensor, block = sum of coefficient * block with its inner axes permuted. */
+typedef struct {
+    const Slot *slot;
+    const Tuples *inner;
+    const i64 *blocks, *irreps;
+    i64 count, terms;
+    const double *coefficients;
+    const i64 *strides; /* [terms][RANK] */
+    i64 unweigh;        /* also divide by the weights of the inner tuples */
+} Mixing;
+
+static void mix_task(void *context, i64 number) {
+    static const int8_t axes[RANK] = {0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11};
+    const Mixing *job = context;
+    const Tuples *inner = job->inner;
+    i64 start = job->slot->start[job->blocks[number]];
+    i64 first = inner->first[job->irreps[number]], size = count(inner, job->irreps[number]);
+    double *old = start < 0 ? NULL : scratch(TILE_B, 8 * size), *block = job->slot->data + start;
+    if (!old) return;
+    memcpy(old, block, 8 * size);
+    u32 indices[2048], row = 0;
+    for (i64 from = 0; from < size; from += 2048) {
+        i64 length = MIN(2048, size - from);
+        for (i64 n = 0; n < job->terms; n++) {
+            int consecutive = offsets(inner, first + from, length, job->strides + n * RANK, axes, 0, indices);
+            move_patch(n ? ADD : ASSIGN, job->slot->layout, consecutive,
+                       (Patch){old, block + from, job->coefficients[n], &row, indices, 1, length, 0, 1});
+        }
+    }
+    for (i64 x = 0; job->unweigh && x < size; x++) block[x] /= inner->weights[first + x];
+}
+
+int mix(Mixing *job, const Settings *settings) {
+    i64 work = job->count * job->terms * job->inner->first[IRREPS];
+    parallel(work > 200000 ? settings->threads : 1, job->count, mix_task, job);
+    return atomic_exchange(&out_of_memory, 0);
+}
+
+enum { PAGE = 1 << 17 };
+typedef struct { double *data; i64 size; } Span;
+
+static void clear_task(void *context, i64 number) {
+    const Span *span = context;
+    memset(span->data + number * PAGE, 0, 8 * MIN(PAGE, span->size - number * PAGE));
+}
+
+void clear(double *data, i64 size, const Settings *settings) {
+    Span span = {data, size};
+    parallel(settings->threads, pieces(size, PAGE), clear_task, &span);
+}
+
+/* The multiply-adds that all contractions of this process have done. */
+i64 multiply_adds(void) { return executed; }
+
+PyMODINIT_FUNC PyInit__kernel(void) {
+    static struct PyModuleDef module = {PyModuleDef_HEAD_INIT, "_kernel", NULL, -1};
+    start_pool();
+    return PyModule_Create(&module);
+}

@@ -1,0 +1,201 @@
+"""A term as a matrix product C[m,n] += A[m,k] B[k,n], whatever the sizes of its spaces.
+
+Each of the compound indices m, n and k joins two parts of the term. Where either part is
+symmetric under a permutation of that compound's indices, only sorted tuples are needed: the
+other part is symmetrised on the fly, and each tuple is weighted by the size of its orbit.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from fractions import Fraction
+from functools import lru_cache
+from itertools import combinations, pairwise, permutations
+from math import factorial
+from typing import Any, NamedTuple
+
+from hocc.core import kernel
+from hocc.core.equations import (
+    Index,
+    Operand,
+    Symbol,
+    Term,
+    combine,
+    indices_of,
+    rename,
+    symbols_of,
+)
+from hocc.core.layout import divide
+from hocc.core.spaces import is_virtual
+from hocc.core.symmetry import Group, generate, swap
+from hocc.core.tuples import Triples, triples
+
+Column = tuple[Index, ...]
+
+
+class Chain(NamedTuple):
+    """Columns of indices that may be exchanged, with `sign`. Their first indices are sorted."""
+
+    columns: tuple[Column, ...]
+    sign: int
+
+
+class Half(NamedTuple):
+    """The non-virtual or the virtual indices of a compound, and which of their tuples are used."""
+
+    indices: tuple[Index, ...]
+    letters: str
+    group: Group
+    excluded: Triples
+
+
+Compound = tuple[Half, Half]
+
+
+class Product(NamedTuple):
+    """A term in matrix form. Without members, A is the number 1."""
+
+    operands: tuple[Operand, Operand, Operand]
+    """A, B and C."""
+    compounds: tuple[Compound, Compound, Compound]
+    """m, n and k."""
+    factor: float
+    symbols: list[Symbol]
+    flipped: tuple[bool, ...]
+    members: list[Any]
+    disjoint: bool
+
+
+SIDES = ((0, 2), (2, 1), (0, 1))
+"""The compounds of A, B and C."""
+
+
+def _exchange(first: Column, second: Column) -> dict[Index, Index]:
+    return dict(zip(first + second, second + first, strict=True))
+
+
+def _parity(operand: Operand, first: Column, second: Column) -> int:
+    """The sign that exchanging two columns gives `operand`; 0 if it changes otherwise."""
+    if any(x[0] != y[0] for x, y in zip(first, second, strict=True)):
+        return 0
+    if len(operand) == 1:
+        symbol, indices = operand[0][1]
+        pairs = [(indices.index(x), indices.index(y)) for x, y in zip(first, second, strict=True)]
+        return symbol.group.signs.get(swap(len(indices), *pairs), 0)
+    own, exchanged = (
+        dict(map(reversed, combine([(1, o)])))
+        for o in (operand, rename(operand, _exchange(first, second)))
+    )  # type: ignore[arg-type,var-annotated]
+    return next((s for s in (1, -1) if own == {ref: s * c for ref, c in exchanged.items()}), 0)
+
+
+def _chains(operand: Operand, indices: Sequence[Index]) -> Iterator[Chain]:
+    """Disjoint symmetries of `operand` among `indices`: of single indices, then of pairs."""
+    if len(operand) == 1 and len(operand[0][1].symbol.group) == 1:
+        return
+    free = list(indices)
+    for width in 1, 2:
+        for head in combinations(indices, width):
+            columns, sign = [head], 0
+            for other in permutations(free, width) if set(head) <= set(free) else ():
+                if set(other).isdisjoint(sum(columns, ())):
+                    parity = _parity(operand, head, other)
+                    if parity and sign in (0, parity):
+                        columns, sign = [*columns, other], parity
+            if sign:
+                free = [index for index in free if index not in sum(columns, ())]
+                yield Chain(tuple(columns), sign)
+
+
+def _symmetrized(operand: Operand, chain: Chain) -> Operand:
+    if all(_parity(operand, *pair) == chain.sign for pair in pairwise(chain.columns)):
+        return operand
+    for n, column in enumerate(chain.columns):
+        share = Fraction(1, n + 1)
+        images = [rename(operand, _exchange(other, column)) for other in chain.columns[:n]]
+        operand = combine([(share, operand), *((chain.sign * share, image) for image in images)])
+    return operand
+
+
+def _half(indices: Sequence[Index], chains: Sequence[Chain], pauli: bool) -> Half:
+    generators = [
+        (swap(len(indices), (indices.index(x[0]), indices.index(y[0]))), sign if len(x) == 1 else 1)
+        for columns, sign in chains
+        for x, y in pairwise(columns)
+        if x[0] in indices
+    ]
+    letters = "".join(index[0] for index in indices)
+    return Half(
+        tuple(indices),
+        letters,
+        generate(len(indices), *generators),
+        triples(letters) if pauli else (),
+    )
+
+
+def _virtuals(indices: Sequence[Index]) -> int:
+    return sum(is_virtual(index[0]) for index in indices)
+
+
+@lru_cache(maxsize=1 << 15)
+def as_product(term: Term, second_is_a: bool = False) -> Product | None:
+    """The matrix form of `term`; None if it vanishes by symmetry. A should be the smaller operand."""
+    if len(term.operands) > 2:
+        raise ValueError(f"a term must be factorised into products of two operands: {term}")
+    ordered = term.operands[::-1] if second_is_a else term.operands
+    parts = [*(((),) if len(ordered) == 1 else ()), *ordered, term.result]
+    orders = [indices_of(part) if part else () for part in parts]
+    factor, compounds = term.factor, []
+    for pair in (0, 2), (1, 2), (0, 1):
+        larger = max(pair[::-1], key=lambda n: len(orders[n]))
+        shared = [i for i in orders[larger] if all(i in orders[n] for n in pair)]
+        shared.sort(key=lambda index: is_virtual(index[0]))
+        found = [chain for n in pair if len(shared) > 1 for chain in _chains(parts[n], shared)]
+        chains: list[Chain] = []
+        for chain in sorted(found, key=lambda c: (-len(c.columns), len(c.columns[0]))):
+            if not any(set(sum(chain.columns, ())) & set(sum(c.columns, ())) for c in chains):
+                chains.append(chain)
+                factor *= factorial(len(chain.columns))
+                for n in pair:
+                    parts[n] = _symmetrized(parts[n], chain)
+                    if not parts[n]:
+                        return None
+        pauli = any(all(ref.symbol.group.pauli for _, ref in parts[n]) for n in pair)
+        cut = len(shared) - _virtuals(shared)
+        compounds.append((_half(shared[:cut], chains, pauli), _half(shared[cut:], chains, False)))
+    for symbol in symbols_of(parts[2]):
+        if len(divide(symbol.spaces, symbol.group).group) != len(symbol.group):
+            raise ValueError(
+                f"{symbol} has more symmetry than a result of four virtual indices can"
+            )
+    parts[2] = tuple((c / len(ref.symbol.group), ref) for c, ref in parts[2])
+    return _describe(
+        (parts[0], parts[1], parts[2]), (compounds[0], compounds[1], compounds[2]), float(factor)
+    )
+
+
+def _describe(
+    operands: tuple[Operand, Operand, Operand],
+    compounds: tuple[Compound, Compound, Compound],
+    factor: float,
+) -> Product:
+    symbols = symbols_of(*operands)
+    flipped, members = [], []
+    for operand, sides in zip(operands, SIDES, strict=True):
+        indices = [compounds[side][0].indices + compounds[side][1].indices for side in sides]
+        last = operand[0][1].indices[-1:] if operand else ()
+        rows, columns = ((_virtuals(side), bool(set(last) & set(side))) for side in indices)
+        flipped.append(rows > columns)
+        ordered = indices[::-1] if flipped[-1] else indices
+        described = [
+            kernel.Member(
+                symbols.index(ref.symbol),
+                float(coefficient),
+                tuple(tuple(map(ref.indices.index, side)) for side in ordered),
+            )
+            for coefficient, ref in operand
+        ]
+        members.append((kernel.Member * len(described))(*described))
+    result = operands[2]
+    disjoint = len(result) == 1 and len(result[0][1].symbol.group) == 1
+    return Product(operands, compounds, factor, symbols, tuple(flipped), members, disjoint)

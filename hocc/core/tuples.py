@@ -1,0 +1,156 @@
+"""The index tuples that remain distinct under a symmetry, sorted by irrep.
+
+They are the blocks of a packed tensor, the elements within a block, and the rows and columns of
+the matrices in a contraction. Counting them enumerates nothing, so estimates are cheap.
+
+Here the members of a space are numbered in order of irrep, which keeps neighbours together.
+"""
+
+from __future__ import annotations
+
+from functools import cached_property, lru_cache, reduce
+from itertools import combinations
+from math import prod
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hocc.core import kernel
+from hocc.core.spaces import IRREPS, Integers, Space
+from hocc.core.symmetry import Group, Permutation
+
+Triples = tuple[tuple[int, ...], ...]
+
+_CHARACTERS = np.array(
+    [[(-1) ** (g & h).bit_count() for g in range(IRREPS)] for h in range(IRREPS)]
+)
+PRODUCTS = np.bitwise_xor.outer(np.arange(IRREPS), np.arange(IRREPS))
+
+
+def strides(shape: tuple[int, ...]) -> list[int]:
+    return [prod(shape[axis + 1 :]) for axis in range(len(shape))]
+
+
+def triples(letters: str) -> Triples:
+    """The sets of three axes that belong to one space."""
+    return tuple(
+        c for c in combinations(range(len(letters)), 3) if len({letters[n] for n in c}) == 1
+    )
+
+
+def _cycles(permutation: Permutation) -> list[tuple[int, int]]:
+    """The least axis and the length of each cycle."""
+    found = []
+    for axis in range(len(permutation)):
+        length, at = 1, permutation[axis]
+        while at > axis:
+            length, at = length + 1, permutation[at]
+        if at == axis:
+            found.append((axis, length))
+    return found
+
+
+class Tuples:
+    """One tuple from each orbit of `group` that its signs do not cancel.
+
+    A tuple is also left out if it is equal on all the axes of one of the triples `excluded`.
+    """
+
+    def __init__(self, axes: tuple[Space, ...], group: Group, excluded: Triples = ()) -> None:
+        self.axes, self.group, self.excluded = axes, group, excluded
+        self.shape = tuple(map(len, axes))
+
+    @cached_property
+    def _irreps(self) -> list[NDArray[np.int8]]:
+        return [np.sort(np.array(axis, dtype=np.int8)) for axis in self.axes]
+
+    @cached_property
+    def counts(self) -> Integers:
+        """How many tuples each irrep has: Burnside's lemma, character by character."""
+        sums = [_CHARACTERS @ np.bincount(axis, minlength=IRREPS) for axis in self._irreps]
+        total = np.zeros(IRREPS, dtype=np.int64)
+        for permutation, sign in self.group:
+            cycles = _cycles(permutation)
+            total += sign * prod(sums[n] if length % 2 else sums[n][0] for n, length in cycles)
+        counts = _CHARACTERS @ total // (IRREPS * len(self.group))
+        if self.excluded and prod(self.shape):
+            counts -= np.bincount(self._irreps_of(self._left_out), minlength=IRREPS)
+        return np.asarray(counts)
+
+    @cached_property
+    def first(self) -> list[int]:
+        return [0, *np.cumsum(self.counts).tolist()]
+
+    @cached_property
+    def _left_out(self) -> NDArray[Any]:
+        """The excluded tuples that the group alone would keep."""
+        found = []
+        for one, *others in self.excluded:
+            grid = np.indices([1 if n in others else size for n, size in enumerate(self.shape)])
+            grid[others] = grid[one]
+            found.append(np.ravel_multi_index(tuple(grid), self.shape).ravel())
+        flat = np.unique(np.concatenate(found))
+        members = np.array(np.unravel_index(flat, self.shape))
+        keep = np.ones(len(flat), dtype=bool)
+        for permutation, sign in self.group:
+            image = strides(self.shape) @ members[list(permutation)]
+            keep &= image >= flat if sign > 0 else image > flat
+        return members[:, keep]
+
+    def _irreps_of(self, members: NDArray[Any]) -> NDArray[np.int8]:
+        parts = (irreps[row] for irreps, row in zip(self._irreps, members, strict=True))
+        return reduce(np.bitwise_xor, parts, np.zeros(members.shape[1], np.int8))
+
+    @cached_property
+    def members(self) -> NDArray[np.uint16]:
+        """The least tuple of each orbit, one to a column, by irrep and then in dictionary order."""
+        keep = np.ones(self.shape, dtype=bool)
+        if len(self.group) > 1:
+            flat = np.arange(keep.size, dtype=np.min_scalar_type(keep.size)).reshape(self.shape)
+            for permutation, sign in self.group.elements[1:]:
+                image = flat.transpose(np.argsort(permutation))
+                keep &= image >= flat if sign > 0 else image > flat
+        if self.excluded and keep.size:
+            keep[tuple(self._left_out)] = False
+        irreps = reduce(np.bitwise_xor.outer, self._irreps, np.zeros((), np.int8))
+        members = np.empty((len(self.axes), self.first[-1]), dtype=np.uint16)
+        grid = np.indices(self.shape, dtype=np.uint16, sparse=True)
+        for irrep in np.flatnonzero(self.counts):
+            chosen = keep & (irreps == irrep)
+            for row, values in zip(members, grid, strict=True):
+                row[self.first[irrep] : self.first[irrep + 1]] = np.broadcast_to(
+                    values, self.shape
+                )[chosen]
+        return members
+
+    def flat(self, steps: Any, chosen: slice = slice(None)) -> Integers:
+        """The sum of index times step, for each tuple."""
+        total = np.zeros(self.members[:, chosen].shape[1], dtype=np.int64)
+        for row, step in zip(self.members[:, chosen], steps, strict=True):
+            total += row * np.int64(step)
+        return total
+
+    def image(self, permutation: Permutation) -> Integers:
+        """The dense position of each tuple once it is permuted."""
+        return self.flat(np.array(strides(self.shape), dtype=np.int64)[np.argsort(permutation)])
+
+    @cached_property
+    def weights(self) -> NDArray[np.float64] | None:
+        """The size of each orbit over the order of the group; None if all are 1."""
+        fixing = np.ones(self.first[-1] if len(self.group) > 1 else 0)
+        for permutation, sign in self.group.elements[1:]:
+            if sign > 0:
+                fixing += (self.members[list(permutation)] == self.members).all(axis=0)
+        return 1 / fixing if (fixing > 1).any() else None
+
+    @cached_property
+    def struct(self) -> kernel.Tuples:
+        pointers = kernel.address(self.members), kernel.address(self.weights)
+        return kernel.Tuples(len(self.axes), tuple(self.first), *pointers)
+
+
+@lru_cache(maxsize=2048)
+def tuples(axes: tuple[Space, ...], group: Group, excluded: Triples = ()) -> Tuples:
+    """The shared instance."""
+    return Tuples(axes, group, excluded)

@@ -1,0 +1,51 @@
+"""The form in which a kind of reference gives its coupled-cluster equations to the driver.
+
+`restricted` and `unrestricted` each offer::
+
+    def equations(ranks: tuple[int, ...]) -> Equations      # (2,), (1, 2), (1, 2, 3), (1, 2, 3, 4)
+    def correction(rank: int, left: bool, rohf: bool) -> Correction
+
+An amplitude has the same symbol at every level. Integrals are those of `hocc.core.integrals`.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from hocc.core.equations import Program, Symbol
+
+
+class Equations(NamedTuple):
+    """From amplitudes and integrals, the correlation energy and the residuals."""
+
+    program: Program
+    energy: Symbol
+    residuals: dict[Symbol, Symbol]
+    """For each amplitude (occupied axes, then virtual), its residual, of the same symmetry.
+    A residual holds the whole Fock matrix: it is (e_a + ... - e_i - ...) t + ..."""
+    spin_free: bool
+
+
+class Correction(NamedTuple):
+    """Perturbative energies from amplitudes of the next rank, which are never stored.
+
+    The program writes tensors of that rank; these, and intermediates with six or more axes, are
+    made in tiles. Each term has one result. A *part* is the sum over spin blocks of
+    <left | right / (e_i + ... - e_a - ...)>, counting each distinct determinant once.
+    """
+
+    program: Program
+    blocks: dict[Symbol, dict[str, Symbol]]
+    """For each spin block, its right tensor, and the left tensor of each part by name."""
+    energies: dict[str, tuple[str, ...]]
+    """For each level, such as "CCSDT[Q]", the parts that it adds to the energy below."""
+    spin_free: bool
+
+
+def rank_of(amplitude: Symbol) -> int:
+    return len(amplitude.spaces) // 2
+
+
+def left_of(amplitude: Symbol) -> Symbol:
+    """The Lambda amplitude, normalised so that it equals `amplitude` at lowest order."""
+    return amplitude._replace(name="l" + amplitude.name[1:])

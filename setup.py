@@ -1,0 +1,15 @@
+"""The compiled module; everything else is declared in pyproject.toml."""
+
+from setuptools import Extension, setup
+
+setup(
+    ext_modules=[
+        Extension(
+            "hocc.core._kernel",
+            sources=["hocc/core/_kernel.c"],
+            depends=["hocc/core/_pool.h", "hocc/core/_tiles.h"],
+            extra_compile_args=["-O3", "-std=gnu11", "-pthread"],
+            extra_link_args=["-pthread"],
+        )
+    ]
+)

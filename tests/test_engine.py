@@ -1,0 +1,154 @@
+"""The packed engine against its dense twin, on random terms."""
+
+from fractions import Fraction
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from hocc.core import kernel
+from hocc.core.dense import DenseEngine
+from hocc.core.equations import Ref, Symbol, Term, adjoint, inputs, transpose, written
+from hocc.core.notation import Notation
+from hocc.core.packed import PackedEngine
+from hocc.core.symmetry import Group, exchanging, generate, paired, stabilizer, swap
+
+
+def random_group(random, letters):
+    rank = len(letters)
+    occupied, virtual = ([n for n in range(rank) if letters[n] == x] for x in "ov")
+    if letters == "vvvv":
+        return exchanging(4, random.choice([1, -1]), [0, 1], [2, 3])
+    o, v = (random.sample(axes, random.randint(0, len(axes))) for axes in (occupied, virtual))
+    kind = random.choice(["none", "paired", "paired", "odd", "symmetric", "antisymmetric"])
+    if kind in ("paired", "odd"):
+        sign = 1 if kind == "paired" else -1
+        o, v = random.sample(occupied, len(occupied)), random.sample(virtual, len(virtual))
+        swaps = [swap(rank, o[n : n + 2], v[n : n + 2]) for n in range(min(len(o), len(v)) - 1)]
+        return Group(generate(rank, *[(p, sign) for p in swaps]), random.random() < 0.3)
+    return (
+        generate(rank)
+        if kind == "none"
+        else exchanging(rank, 1 if kind == "symmetric" else -1, o, v)
+    )
+
+
+def random_operand(random, name, indices):
+    indices = random.sample(indices, len(indices))
+    letters = "".join(index[0] for index in indices)
+    symbol = Symbol(name, letters, random_group(random, letters))
+    members = []
+    for _ in range(random.choice([1, 1, 2, 3])):
+        pools = {
+            x: random.sample([i for i in indices if i[0] == x], letters.count(x)) for x in "ovx"
+        }
+        members.append(
+            (Fraction(random.randint(1, 3), 2), Ref(symbol, tuple(pools[x].pop() for x in letters)))
+        )
+    return tuple(members)
+
+
+def random_term(random):
+    names = [f"{letter}{n}" for letter in "ov" for n in range(4)] + ["x0"]
+    groups = [[], [], []]
+    for index in random.sample(names, random.randint(0, 8)):
+        random.choice(groups).append(index)
+    m, n, k = groups
+    if random.random() < 0.15:
+        return Term(
+            random_operand(random, "c", m + n), Fraction(3), (random_operand(random, "b", m + n),)
+        )
+    operands = random_operand(random, "a", m + k), random_operand(random, "b", k + n)
+    return Term(random_operand(random, "c", m + n), Fraction(-1, 3), operands)
+
+
+def random_spaces(random):
+    order = random.choice([1, 1, 2, 4, 8])
+    sizes = {"o": random.choice([0, 1, 2, 3, 3, 4]), "v": random.choice([1, 2, 4, 5]), "x": 2}
+    return {letter: tuple(random.randrange(order) for _ in range(n)) for letter, n in sizes.items()}
+
+
+@settings(max_examples=400, derandomize=True, deadline=None)
+@given(st.integers(0, 1 << 30))
+def test_packed_terms_equal_dense_terms(seed):
+    import random as module
+
+    random = module.Random(seed)
+    spaces, term = random_spaces(random), random_term(random)
+    dense = DenseEngine(spaces)
+    packed = PackedEngine(
+        spaces, random.choice([1, 3]), random.choice([40, 4096]), random.choice([None, 2, 5])
+    )
+    given_dense = {s: dense.random(s, np.random.default_rng(seed)) for s in inputs([term])}
+    given_packed = {s: packed.pack(s, t.dense()) for s, t in given_dense.items()}
+    (result,) = written([term])
+    expected = dense.run([term], given_dense, [result])[result].dense()
+    plan = packed.plan([term], [result])
+    before = kernel.library().multiply_adds()
+    found = plan(given_packed)[result]
+    assert kernel.library().multiply_adds() - before == plan.multiply_adds
+    np.testing.assert_allclose(found.dense(), expected, atol=1e-11)
+    np.testing.assert_allclose(found.data, packed.pack(result, expected).data, atol=1e-11)
+    assert found.layout.dot(found.data, found.data) == pytest.approx(np.sum(expected**2))
+    rough = plan(given_packed, single=True)[result]
+    np.testing.assert_allclose(
+        rough.data, found.data, atol=1e-5 * max(1, np.abs(expected).max(initial=0))
+    )
+
+
+@settings(max_examples=100, derandomize=True, deadline=None)
+@given(st.integers(0, 1 << 30))
+def test_layouts_agree_with_dense_arrays(seed):
+    import random as module
+
+    random, generator = module.Random(seed), np.random.default_rng(seed)
+    spaces = random_spaces(random)
+    letters = "".join(random.choices("ovv", k=random.randint(1, 5)))
+    symbol = Symbol("t", letters, random_group(random, letters))
+    engine = PackedEngine(spaces)
+    tensor = engine.random(symbol, generator)
+    layout, dense = tensor.layout, tensor.dense()
+    for permutation, sign in symbol.group:
+        np.testing.assert_allclose(dense.transpose(permutation), sign * dense, atol=1e-14)
+    np.testing.assert_allclose(
+        engine.pack_slices(symbol, dense.__getitem__, 1).data, tensor.data, atol=1e-14
+    )
+    indices = layout.indices(np.arange(layout.size))
+    np.testing.assert_allclose(dense[tuple(indices.T)], tensor.data, atol=1e-14)
+    values = [generator.normal(size=n) for n in layout.shape]
+    np.testing.assert_allclose(
+        layout.axis_sum(values), sum(v[i] for v, i in zip(values, indices.T, strict=True))
+    )
+    assert layout.weights() @ tensor.data**2 == pytest.approx(np.sum(dense**2))
+
+
+@pytest.mark.parametrize("kind", [DenseEngine, PackedEngine])
+def test_a_window_is_a_slice_in_order_of_irrep(kind):
+    engine = kind({"o": (1, 0), "v": (1, 0, 1, 0, 0), "0": (0, 1)})
+    whole = engine.random(Symbol("t", "oovv", paired(2)), np.random.default_rng(1))
+    part = engine.window(whole, Symbol("t", "oov0", stabilizer(paired(2), "oov0")), (0, 0, 0, 2))
+    np.testing.assert_allclose(part.dense(), whole.dense()[..., [4, 0]])
+
+
+@pytest.mark.parametrize("kind", [DenseEngine, PackedEngine])
+def test_a_transposed_program_is_the_transposed_jacobian(kind):
+    notation = Notation({"t": paired(2), "r": paired(2), "v": paired(2)})
+    program = notation.parse("""
+        u[ij,ab] := 2 t[ij,ab] - t[ij,ba]
+        W[ka,ci] += v[ka,ci] + v[lk,dc] u[li,da]
+        (r[ij,ab] + 2 r[ij,ba]) += P W[ka,ci] u[kj,cb]
+    """)
+    engine, generator = kind({"o": (0, 1, 0), "v": (1, 0, 0, 1)}), np.random.default_rng(2)
+    t, r = (notation.operand(f"{name}[ij,ab]")[0][1].symbol for name in "tr")
+    tensors = {s: engine.random(s, generator) for s in [*inputs(program), adjoint(r)]}
+    step = engine.random(t, generator).data
+    up, down = (
+        engine.run(program, {**tensors, t: tensors[t].like(tensors[t].data + s * step)}, [r])[r]
+        for s in (1, -1)
+    )
+    tensors |= engine.run(program, tensors, written(program))
+    back = engine.run(transpose(program, [t]), tensors, [adjoint(t)])[adjoint(t)]
+    assert back.layout.dot(back.data, step) == pytest.approx(
+        up.layout.dot(up.data - down.data, tensors[adjoint(r)].data) / 2
+    )
