@@ -8,6 +8,7 @@ from math import comb, prod
 
 import numpy as np
 
+from hocc.core.ao import packed_bytes
 from hocc.core.context import Context
 from hocc.core.costs import Estimate, StageCost
 from hocc.core.errors import InputError, MemoryLimitError
@@ -63,9 +64,24 @@ def _count(n: int) -> str:
     return f"{n:,}" if n < 10**15 else f"{Decimal(n):.2e}"
 
 
-def _stage(name: str, work: int, words: dict[str, int], iterations: int, term: str) -> StageCost:
+def _stage(
+    name: str,
+    work: int,
+    words: dict[str, int],
+    iterations: int,
+    term: str,
+    moved: int | None = None,
+) -> StageCost:
+    """Unless `moved` says otherwise, the work is sparse: each product fetches an element."""
     memory = {item: 8 * min(size, _CEILING) for item, size in words.items()}
-    return StageCost(name, float(min(work, _CEILING)), memory, iterations, term)
+    return StageCost(
+        name,
+        float(min(work, _CEILING)),
+        memory,
+        iterations,
+        term,
+        float(min(work if moved is None else moved, _CEILING)),
+    )
 
 
 class _Sizes:
@@ -98,7 +114,7 @@ class _Sizes:
             "strings": 4 * links + 4 * self.n * sum(self.strings),
         }
         work = self.allowed * pairs**2 // self.order
-        return _stage("FCI", work, words, 15, "determinants n^4")
+        return _stage("FCI", work, words, 15, "determinants n^4", 4 * self.allowed * pairs)
 
     def cisd(self) -> StageCost:
         size, (o, v) = cisd_size(self.system), self.spins[0]
@@ -110,7 +126,9 @@ class _Sizes:
             + blocks * (v**4 // 4 + o * v**3),
         }
         work = blocks * (o**2 * v**4 // 2 + 4 * o**3 * v**3)
-        return _stage("CISD", work, words, 15, "o^2 v^4")
+        return _stage(
+            "CISD", work, words, 15, "o^2 v^4", blocks * (v**4 + 2 * o * v**3) + 30 * size
+        )
 
     def nearest(self, algorithm: str) -> StageCost:
         words = {"doubles": 2 * self.singles**2, "Krylov space": KRYLOV_SIZE * self.singles}
@@ -154,27 +172,34 @@ def _coupled_cluster(level: str, system: System, context: Context, held: int) ->
     return stages
 
 
+def _with_ao_integrals(stages: list[StageCost], system: System, context: Context) -> None:
+    """The SCF's integrals stay in memory throughout, if they were ever there."""
+    size = packed_bytes(system.n_basis)
+    for stage in stages if 2 * size <= context.memory else ():
+        stage.memory.setdefault("AO integrals", size)
+
+
 def estimate(name: str, system: System, context: Context) -> Estimate:
     """The memory and operations of making the wave function and of analysing it."""
     sizes, source = _Sizes(system), context.options.wavefunction
-    tuning: dict[str, object] = {}
-    if name == "CC-manifold":
+    algorithm = choose_algorithm(context.options, system) if name == "minD" else None
+    if algorithm is None:
         stages = [sizes.fci(), *sizes.manifold()]
-        if sizes.determinants < 10**15:  # beyond that, planning them only delays the refusal
-            for level in "CCD", "CCSD":
-                stages += _coupled_cluster(level, system, context, 4 * sizes.allowed)
     else:
-        algorithm = choose_algorithm(context.options, system)
-        stages = [sizes.nearest(algorithm)]
-        if source == "CCSD":
-            stages[:0] = _coupled_cluster("CCSD", system, context, 0)
-        elif source in WAVEFUNCTIONS:
-            stages.insert(0, sizes.fci() if source == "FCI" else sizes.cisd())
-        if algorithm == "cisd":
-            return Estimate(stages, 8 * cisd_size(system), details={"algorithm": algorithm})
-        tuning["algorithm"] = algorithm
+        making = {"FCI": [sizes.fci()], "CISD": [sizes.cisd()]}.get(source, [])
+        stages = [*making, sizes.nearest(algorithm)]
+    _with_ao_integrals(stages, system, context)
+    if algorithm is None and sizes.determinants < 10**15:  # else planning only delays the refusal
+        for level in "CCD", "CCSD":
+            stages += _coupled_cluster(
+                level, system, context, 4 * sizes.allowed + sizes.determinants
+            )
+    elif algorithm and source == "CCSD":
+        stages[:0] = _coupled_cluster("CCSD", system, context, 0)
+    if algorithm == "cisd":
+        return Estimate(stages, 8 * cisd_size(system))
     determinants = min(sizes.determinants, _CEILING)
-    return Estimate(stages, 8 * determinants, details={"determinants": determinants, **tuning})
+    return Estimate(stages, 8 * determinants, details={"determinants": determinants})
 
 
 def require_memory(name: str, system: System, context: Context) -> None:
