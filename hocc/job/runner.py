@@ -198,9 +198,16 @@ class Run(Calculation):
             self.recorder.file = file
 
     def _close_result(self, files: Files) -> None:
-        if self.recorder.file is not None:
-            self.recorder.file.close(self.record)
-        files.settle(self.record, self.recorder.display, written=self.recorder.file is not None)
+        file, written = self.recorder.file, False
+        try:
+            if file is not None:
+                file.close(self.record)
+                written = True
+        except HoccError as error:
+            error.record = self.record  # type: ignore[attr-defined]
+            raise
+        finally:
+            files.settle(self.record, self.recorder.display, written)
 
     def _orbitals(self, files: Files) -> Hamiltonian:
         """Restore the orbitals or make them, and tie the method's checkpoints to them."""
