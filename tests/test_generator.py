@@ -55,7 +55,7 @@ TEXTBOOK = """
 def test_ccsd_has_the_textbook_terms():
     doubles = amplitude("t", 2, 2).group
     notation = Notation({"V": ANTISYMMETRIZED, "f": SYMMETRIC, "t": doubles, "r": doubles})
-    names = {"s": "t1", "t": "t2", "q": "r1", "r": "r2", "e": "energy"}
+    names = {"s": "t1", "t": "t2", "q": "r1", "r": "r2", "e": "E"}
     text = reduce(
         lambda text, pair: text.replace(pair[0] + "[", pair[1] + "["), names.items(), TEXTBOOK
     )

@@ -19,9 +19,10 @@ from hocc.algebra.operators import (
     project,
     two_body,
 )
-from hocc.algebra.spin import SPATIAL, Spin
+from hocc.algebra.spin import Spin
 from hocc.core.dense import DenseEngine
 from hocc.core.equations import Symbol, inputs, symbols_of, written
+from hocc.core.integrals import GROUPS
 from hocc.core.notation import Notation
 
 QUICK = settings(max_examples=25, deadline=None, derandomize=True, database=None)
@@ -160,7 +161,7 @@ def test_restricted_blocks_read_spatial_integrals_once():
     expanded = spin.expand(program)
     assert [repr(symbol) for symbol in written(expanded)] == ["r.abab_oovv"]
     assert {symbol.name for symbol in inputs(expanded)} == {"t.abab", "v"}
-    assert Symbol("v", "vvvv", SPATIAL) in inputs(expanded)
+    assert Symbol("v", "vvvv", GROUPS["v"]) in inputs(expanded)
 
 
 @settings(QUICK, max_examples=6)

@@ -8,6 +8,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from fractions import Fraction
 from itertools import chain, count, groupby
 from math import factorial, prod
+from textwrap import fill
 from typing import NamedTuple
 
 from hocc.algebra.canonical import (
@@ -29,7 +30,7 @@ _LEGEND = (
     "Repeated indices are summed without restriction: i, j, ... are occupied, a, b, ... virtual, "
     "I, J, ... core, and x, y, ... count vectors or components.",
     "P(ij/k) sums the distinct redistributions of indices among its groups, with the signs of the "
-    "result's symmetry. A bare P sums over all the permutations under which the result is symmetric.",
+    "result's symmetry. A bare P sums over every permutation that leaves the result unchanged.",
     "The last column is the scaling of the costliest step in the best order of contraction.",
 )
 
@@ -137,6 +138,8 @@ class _Text:
         own = [index for index in ref.indices if index not in batch]
         spaces = [index[0].lower() == "v" for index in own]
         is_amplitude = spaces == sorted(spaces) and ref.symbol.name[0].lower() not in "fvw"
+        if len(set(spaces)) == 1:  # two holes or two particles, or else a matrix
+            is_amplitude = len(own) == 2 and any(sign < 0 for _, sign in ref.symbol.group)
         cut = spaces.count(False) if is_amplitude else len(own) // 2
         lower, upper = self.indices(own[:cut]), self.indices(own[cut:])
         if ref.symbol.name == "V" and len(ref.indices) == 4:
@@ -216,7 +219,7 @@ def _count(program: Program) -> str:
 
 def text(title: str, sections: Mapping[str, Program]) -> str:
     """The programs under their headings, one term a line."""
-    out = [title, "", *_LEGEND]
+    out = [title, "", fill(" ".join(_LEGEND), 80)]
     for heading, program in sections.items():
         out += ["", f"{heading} ({_count(program)})"]
         statements = list(_statements(program, _Text()))

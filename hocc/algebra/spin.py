@@ -29,10 +29,8 @@ from hocc.core.equations import (
     symbols_of,
     written,
 )
-from hocc.core.symmetry import generate, permute, swap
-
-SPATIAL = generate(4, (swap(4, (0, 2)), 1), (swap(4, (0, 1), (2, 3)), 1))
-"""The symmetry of v[pq,rs] = <pq|rs> over real spatial orbitals."""
+from hocc.core.integrals import GROUPS
+from hocc.core.symmetry import permute
 
 _SPIN_FREE = ("f", "d")
 _MIRROR = str.maketrans("ab", "ba")
@@ -152,7 +150,9 @@ class Spin:
                 (1, (p, q, r, s), spins[0] == spins[2]),
                 (-1, (p, q, s, r), spins[0] == spins[3]),
             ]
-            return combine((sign, indexed("v", SPATIAL, own)) for sign, own, kept in pairs if kept)
+            return combine(
+                (sign, indexed("v", GROUPS["v"], own)) for sign, own, kept in pairs if kept
+            )
         if self._is_view(symbol, spins):
             mixed = (spins[:-4] + own for own in ("abab", "abba"))
             return combine((1, self.operand(symbol, own, indices)) for own in mixed)

@@ -1,41 +1,180 @@
 """Coupled cluster on UHF and ROHF references: generated in spin orbitals, run in spin blocks.
 
 The Fock matrix need not be diagonal. The singles are not folded into the integrals beforehand:
-factorisation finds the dressed intermediates, and with them avoids a second v^4 array in CCSD.
+factorisation finds the dressed intermediates, and so CCSD needs no second v^4 array.
 """
 
 from __future__ import annotations
 
 from functools import cache
 
+from hocc.algebra.cache import cached
 from hocc.algebra.factorize import factorize
-from hocc.algebra.operators import Operator, excitation, one_body, project, similarity, two_body
-from hocc.core.equations import Program
+from hocc.algebra.operators import (
+    Operator,
+    amplitude,
+    commutator,
+    excitation,
+    gradient,
+    identity,
+    multiply,
+    one_body,
+    project,
+    similarity,
+    two_body,
+)
+from hocc.algebra.spin import Spin
+from hocc.core.equations import Program, Symbol, written
+from hocc.core.errors import InputError
+from hocc.methods.cc.model import Correction, Equations
 
 Ranks = tuple[int, ...]
+Sides = dict[str, Operator]
+"""By name, the operators whose projections on one rank are the tensors of a correction."""
 
 _SIZES = {"o": 8, "v": 40}
 _LARGEST_INTERMEDIATE = {2: "oovv", 3: "vvvv", 4: "oovvvv"}
+_BLOCKS = "0sdtq"
 
 
-def _cluster(*ranks: int, name: str = "t") -> Operator:
+def _cluster(name: str, *ranks: int) -> Operator:
     return sum((excitation(f"{name}{n}", n, n) for n in ranks), Operator())
+
+
+def _transformed(operator: Operator, ranks: Ranks) -> Operator:
+    """exp(-T) operator exp(T), less what excites beyond the highest rank."""
+    most = 2 * max(ranks)
+    cluster = _cluster("t", *ranks)
+    return similarity(operator, cluster, 4, lambda _, own: own.created - own.annihilated <= most)
+
+
+def _projections(sides: Sides, rank: int) -> Program:
+    return tuple(
+        t for name, own in sides.items() for t in project(own, f"{name}{rank}", rank, rank)
+    )
+
+
+def _blocks(name: str, rank: int) -> list[Symbol]:
+    return [block.symbol for block in Spin(False).blocks(amplitude(f"{name}{rank}", rank, rank))]
 
 
 @cache
 def diagrams(ranks: Ranks) -> Program:
     """The energy and the residuals <n| exp(-T) H exp(T) |0>, one term for each diagram."""
-    transformed = similarity(
-        one_body() + two_body(),
-        _cluster(*ranks),
-        4,
-        lambda _, lines: lines.created - lines.annihilated <= 2 * max(ranks),
-    )
-    return tuple(
-        t for n in (0, *ranks) for t in project(transformed, f"r{n}" if n else "energy", n, n)
-    )
+    transformed = _transformed(one_body() + two_body(), ranks)
+    residuals = (term for n in ranks for term in _projections({"r": transformed}, n))
+    return (*project(transformed, "E"), *residuals)
 
 
-@cache
 def factorized(ranks: Ranks) -> Program:
+    """`diagrams` in products of two tensors."""
     return factorize(diagrams(ranks), _SIZES, limit=_LARGEST_INTERMEDIATE[max(ranks)])
+
+
+@cached
+def equations(ranks: Ranks) -> Equations:
+    """The residuals of the amplitudes of these ranks."""
+    pairs = (pair for n in ranks for pair in zip(_blocks("t", n), _blocks("r", n), strict=True))
+    program = Spin(False).expand(factorized(ranks))
+    return Equations(program, amplitude("E", 0, 0), dict(pairs), spin_free=False)
+
+
+def _modified_triples() -> Sides:
+    """The triples of (Q)/A, and those of (Q)/B times their orbital energy differences."""
+    t1, t2, t3 = (_cluster("t", n) for n in (1, 2, 3))
+    disconnected = two_body() @ t1 + one_body(blocks="vo") @ t2
+    return {"A": t3 + t1 @ t2, "B": disconnected - commutator(one_body(blocks="oo vv"), t3)}
+
+
+def _perturbative(rank: int, left: bool, rohf: bool) -> tuple[Sides, dict[str, tuple[str, ...]]]:
+    """The numerator y and the left sides of a correction, and the left sides of each level."""
+    v, f, t2 = two_body(), one_body(blocks="vo"), _cluster("t", 2)
+    if rank == 3:
+        return {"y": v @ t2, "z": v @ _cluster("t", 1) + f @ t2}, {"CCSD(T)": ("y", "z")}
+    linear, quadratic = v @ _cluster("t", 3), commutator(commutator(v, t2), t2) / 2
+    if left:
+        sides = {"y": linear + quadratic, "z": v @ _cluster("l", 2, 3)}
+        return sides, {"CCSDT(Q)_Lambda": ("z",)}
+    if rohf:
+        sides = {"y": linear + quadratic, "z": v @ t2}
+        sides |= {name: (v + f) @ _cluster(name, 3) for name in "AB"}
+        levels = {"[Q]": "z", "(Q)/A": "zA", "(Q)/B": "zB", "(Q)": "zB"}
+    else:
+        sides = {"x": linear, "y": _cluster("x", 4) + quadratic, "z": v @ t2}
+        levels = {"[Q]": "z", "(Q)": "zx"}
+    return sides, {f"CCSDT{level}": tuple(parts) for level, parts in levels.items()}
+
+
+@cached
+def correction(rank: int, left: bool = False, rohf: bool = False) -> Correction:
+    """(T), or [Q] and (Q); with `left`, (Q) with Lambda in place of the adjoint of T.
+
+    With `rohf`, (Q) is the variants /A and /B that MRCC prints, and the plain name means /B.
+    """
+    sides, energies = _perturbative(rank, left, rohf)
+    program = factorize(_projections(sides, rank), _SIZES, limit=_LARGEST_INTERMEDIATE[rank])
+    parts = {part: _blocks(part, rank) for own in energies.values() for part in own}
+    blocks = {
+        right: {part: symbols[number] for part, symbols in parts.items()}
+        for number, right in enumerate(_blocks("y", rank))
+    }
+    found = Correction(Spin(False).expand(program), blocks, energies, spin_free=False)
+    if "B" not in sides:
+        return found
+    triples = Spin(False).expand(_projections(_modified_triples(), 3))
+    return found._replace(triples=triples, divided=tuple(_blocks("B", 3)))
+
+
+def _density(ranks: Ranks) -> dict[str, Program]:
+    bra = identity() + _cluster("l", *ranks).adjoint()
+    operator = _transformed(one_body("d", symmetric=False), ranks)
+    value = project(multiply(bra, operator, keep=lambda _, lines: not any(lines)), "D")
+    heading = "Block 0: correlation part of the density <0|(1 + L) exp(-T) p+ q exp(T)|0>"
+    return {heading: gradient(value, "d", "rho")}
+
+
+def _correction_sections(rank: int, left: bool) -> dict[str, Program]:
+    sides, energies = _perturbative(rank, left, rohf=False)
+    sums = "; ".join(
+        f"{level} adds ({' + '.join(f'{part}{rank}' for part in parts)}) y{rank} / D"
+        for level, parts in energies.items()
+    )
+    block = f"Block {_BLOCKS[rank]}"
+    sections = {
+        f"{block}: {sums}, summed over determinants, with D = f[i,i] + ... - f[a,a] - ...": (
+            _projections(sides, rank)
+        )
+    }
+    if rank == 4 and not left:
+        variants = {
+            name: own for name, own in _perturbative(4, False, True)[0].items() if name in "AB"
+        }
+        heading = f"{block}: on ROHF, A4 or B4 replaces x4, after B3 is divided by D"
+        sections[heading] = _projections(_modified_triples(), 3) + _projections(variants, 4)
+    return sections
+
+
+def derive(name: str, block: str | None, operator: str) -> dict[str, Program]:
+    """The spin-orbital equations of a method, by heading."""
+    level, _, perturbative = name.partition("(")
+    ranks = tuple(_BLOCKS.index(letter) for letter in level[2:].lower())
+    if operator == "D":
+        sections = _density(ranks) if not perturbative else {}
+    else:
+        program = diagrams(ranks)
+        sections = {
+            f"Block {_BLOCKS[n]}: "
+            + (f"amplitude equation r{n} = 0" if n else "correlation energy"): (
+                tuple(term for term in program if term.result[0][1].symbol == symbol)
+            )
+            for n, symbol in zip((0, *ranks), written(program), strict=True)
+        }
+        if perturbative:
+            sections |= _correction_sections(max(ranks) + 1, name.endswith("Lambda"))
+    if not sections:
+        raise InputError(f"--operator D: {name} has no density of its own; ask for {level}.")
+    blocks = {heading: heading.removeprefix("Block ")[0] for heading in sections}
+    if block is not None and block not in blocks.values():
+        known = ", ".join(dict.fromkeys(blocks.values()))
+        raise InputError(f"--block: {name} has no block {block} of {operator}; use {known}.")
+    return {heading: own for heading, own in sections.items() if block in (None, blocks[heading])}
