@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from pyscf import ao2mo, gto, lo, scf
 from pyscf.tools import fcidump
 
-from hocc.core.errors import InputError
+from hocc.core.errors import InputError, MemoryLimitError
 from hocc.job.natural import second_order
 from hocc.job.problem import prepare
 from hocc.job.reference import build_hamiltonian
@@ -116,6 +116,11 @@ def test_the_occupation_is_found_in_any_orbitals(written, job, charge, reference
     assert_same(h, hamiltonian(WATER, "6-31g", charge=charge, reference=reference))
 
 
+def test_integrals_that_cannot_fit_are_refused_from_the_header(job):
+    with pytest.raises(MemoryLimitError, match="200 orbitals"):
+        prepare(job(HUBBARD.replace("NORB=2", "NORB=200"), "resources.memory=1GB"))
+
+
 def test_a_lattice_model(job):
     assert build_hamiltonian(job(HUBBARD)).energy == pytest.approx(-2 + 4 / 2 + 0.5, abs=1e-12)
 
@@ -152,7 +157,7 @@ def test_a_damaged_file_is_read_or_refused(tmp_path_factory, start, length, inse
     file.write_text(HUBBARD[:start] + insert + HUBBARD[start + length :], encoding="utf-8")
     try:
         problem = prepare(job_from_dict({"method": "CCD", "molecule": {"fcidump": file}}))
-    except InputError as error:
+    except (InputError, MemoryLimitError) as error:
         assert str(error)
     else:
         assert np.isfinite(problem.dump.hcore).all()

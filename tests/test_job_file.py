@@ -1,5 +1,6 @@
 """Job files: encodings, spellings, overrides and refusals."""
 
+import re
 from pathlib import Path
 
 import numpy as np
@@ -45,6 +46,8 @@ SAVED = {
     **{name: JOB.encode(name) for name in ("utf-8-sig", "utf-16", "utf-32", "cp1252")},
     **{name: JOB.encode(name) for name in ("utf-16-le", "utf-16-be")},
     "CRLF": JOB.replace("\n", "\r\n"),
+    "mixed encodings": JOB.replace("-", "\u2212").encode() + b"# \xc5",
+    "Markdown fence": f"```toml\n{JOB}```\n",
     "CR": JOB.replace("\n", "\r"),
     "tabs": JOB.replace(" ", "\t"),
     "no-break spaces": JOB.replace(" ", "\xa0"),
@@ -234,3 +237,10 @@ def test_a_damaged_file_gives_a_job_or_a_message(tmp_path_factory, start, length
         assert load_job(file).method.name in METHODS
     except InputError as error:
         assert str(error)
+
+
+def test_the_jobs_in_the_manual_are_valid(load, tmp_path):
+    (tmp_path / "water.xyz").write_text(ATOMS)
+    page = (Path(__file__).parents[1] / "docs" / "job-file.md").read_text(encoding="utf-8")
+    groups = [prepare(load(job)).point_group for job in re.findall(r"(?s)```toml\n(.*?)```", page)]
+    assert groups == ["C2v", "Cs", "C2v", "C2v"]

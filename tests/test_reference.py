@@ -215,6 +215,8 @@ def test_linear_dependence(distance):
         (ETHYLENE, True),
         (ETHYLENE, "C2h"),
         (METHANE, "C2v"),
+        (geometry("H" * 6, ring(6, 1.396792)), True),
+        (geometry("H" * 6, ring(6, 1.396792, phase=0.5), 6), True),
     ],
 )
 def test_irreps_are_those_of_pyscf(atoms, choice):
@@ -320,6 +322,16 @@ def test_a_mean_field_keeps_its_own_one_electron_hamiltonian():
     field = mean_field("RHF").x2c().run(conv_tol=1e-12)
     h = hamiltonian_from_scf(field, method_options("CCSD"))
     assert h.energy + second_order(h)[0] == pytest.approx(mp.MP2(field).run().e_tot, abs=1e-8)
+
+
+def test_a_mean_field_without_atoms():
+    mol = gto.M(verbose=0).set(nelectron=2, incore_anyway=True)
+    field = scf.RHF(mol)
+    field.get_hcore, field.get_ovlp = lambda *_: np.eye(2) - 1, lambda *_: np.eye(2)
+    field._eri = np.array([4.0, 0, 0, 0, 0, 4.0])
+    h = hamiltonian_from_scf(field.run(), method_options("CCSD"))
+    assert h.mol is None and h.energy == pytest.approx(0, abs=1e-12)
+    assert second_order(h)[0] == pytest.approx(-1)
 
 
 def test_unsuitable_mean_fields_are_refused():

@@ -12,6 +12,8 @@ from hocc.core.errors import InputError
 from hocc.job.text import excerpt, integer, number
 
 DUMMY = "X"
+MAX_ATOMS = 1000
+MAX_COORDINATE = 1e6
 
 _SYMBOLS = (
     {name.lower(): symbol for name, symbol in zip(ATOMIC_NAMES[1:], ELEMENTS[1:], strict=False)}

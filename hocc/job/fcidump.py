@@ -51,15 +51,15 @@ def pair_index(p: Irreps, q: Irreps) -> Irreps:
     return np.asarray(high * (high + 1) // 2 + np.minimum(p, q))
 
 
-def read_fcidump(path: Path, notify: Notify) -> Fcidump:
-    """Read a file, plain or compressed with gzip."""
+def read_fcidump(path: Path, memory: int, notify: Notify) -> Fcidump:
+    """Read a file, plain or compressed with gzip, if its integrals fit in `memory` bytes."""
     try:
         with path.open("rb") as raw:
             head = raw.read(200)
         opener = gzip.open if head.startswith(b"\x1f\x8b") else open
         encoding = "utf-8" if opener is gzip.open else encoding_of(head)
         with opener(path, "rt", encoding=encoding, errors="replace") as file:
-            return _read(file, f"molecule.fcidump: {path.name}", notify)
+            return _read(file, f"molecule.fcidump: {path.name}", memory, notify)
     except (EOFError, zlib.error):
         raise InputError(f"molecule.fcidump: {path} is a damaged gzip file.") from None
     except OSError as error:
@@ -146,7 +146,7 @@ def _store(target: Array, positions: Irreps, values: Array, where: str) -> None:
         )
 
 
-def _read(file: IO[str], where: str, notify: Notify) -> Fcidump:
+def _read(file: IO[str], where: str, memory: int, notify: Notify) -> Fcidump:
     lines = iter(lambda: file.readline(1 << 16), "")
     header, row = _header(lines, where)
     for flag in ("UHF", "IUHF", "TREL"):
@@ -162,10 +162,12 @@ def _read(file: IO[str], where: str, notify: Notify) -> Fcidump:
         raise InputError(
             f"{where}: NORB must be from 1 to {MAX_ORBITALS}, and NELEC from 1 to twice NORB."
         )
-    try:
-        packed, triangle = np.zeros(packed_bytes(n) // 8), np.zeros(n * (n + 1) // 2)
-    except MemoryError:
-        raise MemoryLimitError(f"{where}: the integrals take {packed_bytes(n) >> 30} GB.") from None
+    if packed_bytes(n) > memory:
+        raise MemoryLimitError(
+            f"{where}: the integrals of {n} orbitals take {packed_bytes(n) / 2**20:.0f} MB, "
+            f"but this process may use {memory / 2**20:.0f} MB. Raise resources.memory."
+        )
+    packed, triangle = np.zeros(packed_bytes(n) // 8), np.zeros(n * (n + 1) // 2)
     constants: list[float] = []
     while chunk := list(itertools.islice(lines, _CHUNK)):
         records = _records(chunk, row + 1, n, where)

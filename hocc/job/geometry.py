@@ -11,12 +11,10 @@ from pyscf.data.radii import COVALENT
 
 from hocc.core.ao import Array
 from hocc.core.errors import InputError
-from hocc.job.atoms import DUMMY, Atom, Line, element_of
-from hocc.job.text import Notify, excerpt, integer, number, plain, silent
+from hocc.job.atoms import DUMMY, MAX_ATOMS, MAX_COORDINATE, Atom, Line, element_of
+from hocc.job.text import Notify, excerpt, integer, number, plain, silent, without_fences
 from hocc.job.zmatrix import read_zmatrix
 
-MAX_ATOMS = 1000
-MAX_COORDINATE = 1e6
 COINCIDENT = 0.1  # angstrom
 
 _NOBLE_GASES = ("He", "Ne", "Ar", "Kr", "Xe", "Rn")
@@ -41,11 +39,11 @@ def parse_geometry(
     notify: Notify = silent,
 ) -> Geometry:
     """Read Cartesian lines, an XYZ file or a Z-matrix. Errors name `source` and the line."""
-    rows = re.split(r"\r\n|[\r\n\x85\u2028\u2029]", plain(text))
+    rows = re.split(r"\r\n|[\r\n\x85\u2028\u2029]", without_fences(plain(text)))
     numbered = [
         (f"{source}, line {n}", row) for n, row in enumerate(rows, first_line) if row.strip()
     ]
-    if len(numbered) > 10 * MAX_ATOMS:
+    if len(numbered) + text.count(";") > 10 * MAX_ATOMS:
         raise InputError(f"{source} is too long: the limit is one frame of {MAX_ATOMS} atoms.")
     while numbered and not _uncommented(numbered[0][1]):
         del numbered[0]
@@ -66,7 +64,7 @@ def parse_geometry(
             numbered[0] = numbered[0][0], numbered[0][1].partition(";")[2]
         lines = _split(numbered)
         if lines and len(lines[0].fields) == 1:
-            entries = read_zmatrix(lines, MAX_COORDINATE)
+            entries = read_zmatrix(lines)
         else:
             entries = _cartesian(lines, is_xyz=False)
 

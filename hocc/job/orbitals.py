@@ -96,7 +96,7 @@ def _check_cuts(problem: Problem, energies: Array, frozen: list[int], notify: No
     if 0 < n < len(energies) - problem.electrons[0] and gaps[-n] < DEGENERATE:
         notify(
             "warning",
-            f"frozen_virtual = {n} splits a degenerate level; the energy is arbitrary.",
+            f"frozen_virtual = {n} splits a degenerate level.",
         )
 
 

@@ -168,7 +168,9 @@ def find_symmetry(
         )
     result = _symmetrised(atoms, frame)
     shift = np.abs(np.subtract([a.position for a in result], [a.position for a in atoms])).max()
-    if shift > 1e-9:  # PySCF now sees the whole group, and names its axes
+    written = _proposed([a.label for a in atoms], np.array([a.position for a in atoms]), wanted)
+    if shift > 1e-9 and all(other.order < frame.order for other in written):
+        # PySCF now sees the whole group, and names its axes.
         frame = max(_search(result, wanted, 1e-9), frame, key=lambda f: f.order)
         result = _symmetrised(result, frame)
     if shift > 1e-7:

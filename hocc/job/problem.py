@@ -14,6 +14,7 @@ from pyscf.data.elements import ELEMENTS
 from hocc.core.ao import AOIntegrals, Array
 from hocc.core.errors import InputError
 from hocc.core.hamiltonian import IRREP_NAMES, Irreps, System
+from hocc.core.machine import memory_limit
 from hocc.core.options import MethodOptions
 from hocc.job.atoms import Atom
 from hocc.job.basis import load_basis
@@ -186,7 +187,7 @@ def _electrons(count: int, multiplicity: int | None, origin: str) -> tuple[int, 
 
 def _from_fcidump(job: Job, notify: Notify) -> Problem:
     assert job.molecule.fcidump is not None
-    dump = read_fcidump(job.molecule.fcidump, notify)
+    dump = read_fcidump(job.molecule.fcidump, job.resources.memory or memory_limit().size, notify)
     multiplicity = job.molecule.multiplicity or (dump.ms2 + 1 if dump.ms2 else None)
     electrons = _electrons(dump.n_electrons, multiplicity, "the FCIDUMP's NELEC and MS2")
     group, irreps = orbital_irreps(dump, job.molecule.symmetry, notify)

@@ -38,7 +38,7 @@ class Molecule(Table):
     units: Annotated[Literal["angstrom", "bohr"], BeforeValidator(_units)] = key(
         "angstrom", "The unit of lengths in the geometry."
     )
-    charge: int = key(0, "The total charge.", unit="e", ge=-1000, le=1000)
+    charge: int = key(0, "The total charge.", ge=-1000, le=1000)
     multiplicity: Positive | None = key(
         None, "2S + 1.", absent="the lowest that the electron count allows"
     )

@@ -33,6 +33,7 @@ _PLAIN = str.maketrans(
     | dict.fromkeys("\u2018\u2019\u2032", "'")
     | {"\u2217": "*"}
 )
+_LEGACY = {0xDC00 + n: bytes([n]).decode("cp1252", errors="replace") for n in range(128, 256)}
 _NUMBER = re.compile(r"[+-]?(\d+(\.\d*)?|\.\d+)([ed][+-]?\d+)?", re.ASCII | re.IGNORECASE)
 
 
@@ -61,7 +62,7 @@ def decode(data: bytes, what: str) -> str:
     except UnicodeDecodeError:
         if not encoding.startswith("utf-8"):
             raise InputError(f"{what} is damaged {encoding.upper()}; save it as UTF-8.") from None
-        text = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
+        text = data.decode(encoding, errors="surrogateescape").translate(_LEGACY)
     if "\0" in text:
         raise InputError(f"{what} is not a text file.")
     return re.sub(r"\r+\n?", lambda m: "\n" if m[0][-1] == "\n" else "\n" * len(m[0]), text)
@@ -94,6 +95,11 @@ def read_text(path: Path, what: str) -> str:
 def plain(text: str) -> str:
     """`text` with ASCII in place of typographic minus signs, spaces and quotes."""
     return text.translate(_PLAIN)
+
+
+def without_fences(text: str) -> str:
+    """`text` with blank lines in place of the fences of a Markdown code block."""
+    return re.sub(r"(?m)^[ \t]*```\w*[ \t]*$", "", text)
 
 
 def number(token: str) -> float | None:

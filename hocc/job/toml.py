@@ -7,7 +7,7 @@ import sys
 from typing import Any
 
 from hocc.core.errors import InputError
-from hocc.job.text import excerpt, plain
+from hocc.job.text import excerpt, plain, without_fences
 
 if sys.version_info >= (3, 11):
     import tomllib
@@ -54,7 +54,7 @@ def _advice(line: str, reason: str) -> str:
 def parse_toml(text: str, where: str) -> dict[str, Any]:
     """The tables and keys in `text`. `where` is the file that an error names."""
     try:
-        return tomllib.loads(_PIECE.sub(_repair, text))
+        return tomllib.loads(_PIECE.sub(_repair, without_fences(text)))
     except RecursionError:
         raise InputError(f"{where} is nested too deeply to be a job file.") from None
     except ValueError as error:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from hocc.core.ao import Array
-from hocc.job.atoms import Line
+from hocc.job.atoms import MAX_ATOMS, MAX_COORDINATE, Line
 from hocc.job.text import excerpt, integer, number, suggest
 
 _HEADINGS = ("variables", "constants")
@@ -81,11 +81,13 @@ def _place(line: Line, anchors: list[Array], values: list[float]) -> Array:
     return np.asarray(anchors[0] + distance * (np.cos(theta) * axis + np.sin(theta) * sideways))
 
 
-def read_zmatrix(lines: list[Line], largest: float) -> list[tuple[Line, tuple[str, bool], Array]]:
+def read_zmatrix(lines: list[Line]) -> list[tuple[Line, tuple[str, bool], Array]]:
     """Each atom's line, kind and position. Atom 2 is put on z, atom 3 in the xz plane."""
     lines = [line for line in lines if line.fields[0].lower().rstrip(":") not in _HEADINGS]
     variables = _variables([line for line in lines if _is_definition(line)])
     rows = [line for line in lines if not _is_definition(line)]
+    if len(rows) > MAX_ATOMS:
+        raise rows[MAX_ATOMS].error(f"there are too many atoms; the limit is {MAX_ATOMS}.")
     positions = [np.zeros(3)]
     kinds = [line.kind() for line in rows]
     for count, line in enumerate(rows[1:], 1):
@@ -101,7 +103,7 @@ def read_zmatrix(lines: list[Line], largest: float) -> list[tuple[Line, tuple[st
         if len(set(partners)) < len(partners):
             raise line.error("the line refers to one atom twice.")
         values = [_value(line, column, variables) for column in range(2, needed, 2)]
-        if values[0] > largest:
-            raise line.error(f"the distance is above the limit of {largest:g}.")
+        if values[0] > MAX_COORDINATE:
+            raise line.error(f"the distance is above the limit of {MAX_COORDINATE:g}.")
         positions.append(_place(line, [positions[i] for i in partners], values))
     return list(zip(rows, kinds, positions, strict=False))
