@@ -69,7 +69,7 @@ def test_refusals(atoms, basis, overrides, message):
         problem(atoms, basis, *overrides)
 
 
-@pytest.mark.parametrize("form", ["nwchem", "gaussian94", "turbomole", "json"])
+@pytest.mark.parametrize("form", ["nwchem", "gaussian94", "turbomole", "json", "psi4"])
 def test_a_file_brings_its_core_potential(tmp_path, form):
     file = tmp_path / "basis.txt"
     text = basis_set_exchange.get_basis("lanl2dz", ["H", "I"], fmt=form)

@@ -177,6 +177,9 @@ def _read_file(key: str, file: Path) -> dict[str, Any]:
     text = plain(read_text(file, key))
     attempts = [(text, form) for form in _FILE_FORMATS]
     attempts.insert(1, (f'BASIS "ao basis" SPHERICAL\n{text}\nEND\n', "nwchem"))
+    # Psi4's files, and older ones for Gaussian, have these lines above the first element.
+    headless = re.sub(r"(?is)\A(?:\s|spherical|cartesian|\*{4}|![^\n]*\n)+", "", text)
+    attempts.append((headless, "gaussian94"))
     faults = []
     for candidate, form in attempts:
         try:

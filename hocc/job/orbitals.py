@@ -103,7 +103,7 @@ def _check_cuts(problem: Problem, energies: Array, frozen: list[int], notify: No
 def to_hamiltonian(
     problem: Problem, state: Determinant, fock: Array, energy: float, notify: Notify = silent
 ) -> Hamiltonian:
-    """The Hamiltonian of the correlated orbitals. ROHF is semicanonicalised before any is frozen."""
+    """The correlated orbitals' Hamiltonian. ROHF is semicanonicalised before any is frozen."""
     hamiltonian = _select(problem, state, fock, energy, False, notify)
     if state.reference != "ROHF":
         return hamiltonian
