@@ -65,6 +65,8 @@ class Solution:
     products: int = 0
     checked: bool = False
     """The roots have converged and the probes found none missing."""
+    probe: tuple[float, float] | None = None
+    """While probes run: the lowest energy and the largest residual norm among them."""
 
 
 def vectors_held(count: int, sectors: int, depth: int) -> int:
@@ -236,7 +238,6 @@ class Davidson:
             done = self._refine()
             self.observe(self.solution)
             if done and self._probe():
-                self.observe(self.solution)
                 break
         return self.solution
 
@@ -296,11 +297,11 @@ class Davidson:
     def _probe(self) -> bool:
         """Look for missed roots. True if the search is over, False if it added some."""
         roots = self.solution.roots
-        cutoff = roots[-1].energy if len(roots) == self.count else np.inf
+        cutoff = roots[-1].energy
         probes = {}
         for n, space in self.spaces.items():
             diagonal = space.sector.diagonal
-            if len(diagonal) > _WHOLE_SECTOR and np.isfinite(cutoff):
+            if len(diagonal) > _WHOLE_SECTOR:
                 probes[n] = _Subspace(space.sector, [r.vector for r in roots if r.sector == n])
                 space.restart(len(probes[n].excluded) + 1, SMALLEST_DEPTH)  # make room
                 height = np.maximum(diagonal - max(cutoff, diagonal.min()), 0.0) + 0.3
@@ -308,25 +309,29 @@ class Davidson:
         missed = False
         for _ in range(2 * self.max_iterations):
             self._advance(probes)
+            found = []
             for n, probe in list(probes.items()):
                 values, vectors, residuals = probe.ritz(1)
-                if len(values) and values[0] < cutoff - self.tolerance:
+                residuals -= (residuals @ probe.excluded.T) @ probe.excluded
+                value, norm = min(values, default=np.inf), float(np.linalg.norm(residuals))
+                found.append((value, norm))
+                if value < cutoff - self.tolerance:
                     missed = True
                     self._reopen(self.spaces[n], vectors, cutoff)
-                elif len(values):
-                    gap = values[0] - cutoff
-                    residuals -= (residuals @ probe.excluded.T) @ probe.excluded
-                    if np.linalg.norm(residuals) > max(_PROBE_SHARE * gap, _PROBE_RESIDUAL):
-                        # A positive preconditioner always leads downhill, never to an inner root.
-                        probe.restart(1, self.depth)
-                        height = np.maximum(probe.sector.diagonal - values[0], 0.0) + 0.02
-                        if probe.add(residuals / height):
-                            continue
+                elif norm > max(_PROBE_SHARE * (value - cutoff), _PROBE_RESIDUAL):
+                    # A positive preconditioner always leads downhill, never to an inner root.
+                    probe.restart(1, self.depth)
+                    height = np.maximum(probe.sector.diagonal - value, 0.0) + 0.02
+                    if probe.add(residuals / height):
+                        continue
                 del probes[n]
+            if found and np.isfinite(min(found)[0]):
+                self.solution.probe = float(min(found)[0]), max(norm for _, norm in found)
+                self.observe(self.solution)
+                self.solution.probe = None
             if not probes:
                 self.solution.checked = not missed
                 break
-            self.observe(self.solution)
         return not missed
 
     def _reopen(self, space: _Subspace, found: Array, cutoff: float) -> None:

@@ -10,6 +10,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cache, reduce
 from itertools import combinations, pairwise, product
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -92,11 +93,33 @@ def dimension(block: str, spaces: Spaces, irrep: int, spin: int | None) -> int:
     return determinants(0) if spin is None else determinants(2 * spin) - determinants(2 * spin + 2)
 
 
+class Storage(NamedTuple):
+    """One stored spin block of a vector; its batch axis is first."""
+
+    spins: str
+    """a or b for each orbital axis."""
+    share: float
+    """How many determinants a dense element stands for."""
+    single: Layout
+    pair: Layout
+    """The layouts of one vector and of two."""
+
+    def cuts(self) -> list[int]:
+        """Where the data of one vector breaks off in a batch, for that of the others."""
+        member = self.pair.axis_sum([np.arange(2.0), *map(np.zeros, self.pair.shape[1:])])
+        return [0, *((np.flatnonzero(member[1:] < member[:-1]) + 1) // 2), self.single.size]
+
+
+def _stretch(start: int, stop: int, member: int, count: int) -> slice:
+    """Where the data between two cuts of one vector lies in a batch of `count`."""
+    first = start * count + member * (stop - start)
+    return slice(first, first + stop - start)
+
+
 class Configurations:
     """The coordinates of one block (such as ``oovv``) in one irrep, for total spin `spin` or UHF.
 
-    `stored` describes each stored spin block of a single vector: the spins of its axes (a or b),
-    its layout, batch axis first, and how many determinants a dense element stands for.
+    On RHF, `stored` lists one spin block of each mirrored pair.
     """
 
     orbitals: Integers
@@ -105,7 +128,7 @@ class Configurations:
     def __init__(
         self,
         block: str,
-        stored: Sequence[tuple[str, Layout, float]],
+        stored: Sequence[Storage],
         spaces: Spaces,
         irrep: int,
         spin: int | None,
@@ -115,7 +138,7 @@ class Configurations:
         self._shape = [
             max(1, len(spaces[c]) + (len(spaces[c.upper()]) if spin is None else 0)) for c in block
         ]
-        elements = [self._elements(spins, layout) for spins, layout, _ in stored]
+        elements = [self._elements(part.spins, part.single) for part in stored]
         keys = np.unique(np.concatenate([np.zeros(0, int), *(e[0][e[1] != 0] for e in elements)]))
         orbitals = np.array(np.unravel_index(keys, self._shape), dtype=np.int16)
         patterns = self._patterns(orbitals)
@@ -130,8 +153,8 @@ class Configurations:
         first = np.cumsum(counts) - counts
         self._first, self._table = first[counts > 0].astype(np.int32), table
         self._norms = np.zeros(self.size)  # not 1 where some spin blocks are implied, not stored
-        self._maps: list[tuple[sparse.csr_array, Array]] = []
-        for (_, layout, share), (key, sign, spins) in zip(stored, elements, strict=True):
+        self._maps: list[tuple[sparse.csr_array, Array, list[int]]] = []
+        for part, (key, sign, spins) in zip(stored, elements, strict=True):
             rows = np.flatnonzero(sign)
             where = np.searchsorted(keys, key[rows])
             values = table[patterns[where], spins[rows]] * sign[rows, None]
@@ -141,8 +164,8 @@ class Configurations:
                 rows[element].astype(np.int32),
                 (first[where[element]] + function).astype(np.int32),
             )
-            matrix = sparse.csr_array((values[element, function], places), (layout.size, self.size))
-            self._maps.append((matrix, share * layout.weights()))
+            matrix = sparse.csr_array((values[element, function], places), (len(key), self.size))
+            self._maps.append((matrix, part.share * part.single.weights(), part.cuts()))
             self._norms += self._maps[-1][1] @ matrix.power(2)
 
     def _patterns(self, orbitals: Integers) -> Integers:
@@ -179,14 +202,25 @@ class Configurations:
 
     def expand(self, vectors: Array) -> list[Array]:
         """The data of each spin block, for vectors given as rows of coordinates."""
-        return [np.concatenate([matrix @ row for row in vectors]) for matrix, _ in self._maps]
+        blocks = []
+        for matrix, _, cuts in self._maps:
+            blocks.append(np.empty(len(vectors) * matrix.shape[0]))
+            for n, row in enumerate(vectors):
+                values = matrix @ row
+                for start, stop in pairwise(cuts):
+                    blocks[-1][_stretch(start, stop, n, len(vectors))] = values[start:stop]
+        return blocks
 
     def collect(self, blocks: Sequence[Array], vectors: Array) -> None:
         """The inverse of `expand`: fill the rows of `vectors`."""
         vectors[:] = 0.0
-        for (matrix, weights), data in zip(self._maps, blocks, strict=True):
-            for row, values in zip(vectors, data.reshape(len(vectors), len(weights)), strict=True):
-                row += (weights * values) @ matrix
+        for (matrix, weights, cuts), data in zip(self._maps, blocks, strict=True):
+            values = np.empty(len(weights))
+            for n, row in enumerate(vectors):
+                for start, stop in pairwise(cuts):
+                    own = data[_stretch(start, stop, n, len(vectors))]
+                    np.multiply(own, weights[start:stop], out=values[start:stop])
+                row += values @ matrix
         vectors /= self._norms
 
     def diagonal(
@@ -212,7 +246,7 @@ class Configurations:
         return [(float(weights[n]), self.orbitals[first[n]]) for n in chosen]
 
     def _couplings(self) -> Iterator[tuple[Integers, Integers, Array]]:
-        """For each pattern of ties: its first coordinates, its determinants' spins, its functions."""
+        """For each pattern of ties: first coordinates, determinants' spins, and spin functions."""
         patterns = self._patterns(self.orbitals[self._first].T)
         spins = np.array(list(product((0, 1), repeat=len(self.block))))
         for pattern in np.unique(patterns):

@@ -1,4 +1,4 @@
-"""A secular matrix given by equations, as the eigensolver sees it: one sector per spin and irrep."""
+"""A secular matrix given by equations, as the eigensolver sees it, by spin and irrep."""
 
 from __future__ import annotations
 
@@ -7,18 +7,18 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import accumulate, pairwise
 from math import factorial, prod
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from hocc.algebra.spin import Block, Spin
-from hocc.core.context import Context
 from hocc.core.davidson import Sector
 from hocc.core.engine import Engine, Plan, Tensor, Tensors
 from hocc.core.equations import Program, Symbol, inputs, needed_for, without
 from hocc.core.hamiltonian import Hamiltonian, System
-from hocc.core.spaces import Array, Integers, Spaces
+from hocc.core.spaces import Array, Integers
 from hocc.core.symmetry import exchanging
-from hocc.methods.configurations import Configurations, dimension
+from hocc.methods.configurations import Configurations, Storage, dimension
 
 TotalSpin = int | None
 """0 or 1 on an RHF reference; None on UHF."""
@@ -28,6 +28,7 @@ Orbitals = Mapping[str, Integers]
 
 _MODEL_SIZE = 400  # main configurations that are diagonalised outright, at most
 _MODEL_COST = 4e9  # multiply-adds that this may always take
+_REPULSIONS: WeakKeyDictionary[Hamiltonian, Array] = WeakKeyDictionary()
 
 
 def trial(block: str) -> Symbol:
@@ -42,7 +43,7 @@ def product(block: str) -> Symbol:
 
 
 def odd_vectors(block: str, spin: TotalSpin) -> set[str]:
-    """The `odd` argument of `Spin`: the vector's name, if relabelling the spins changes its sign."""
+    """The `odd` argument of `Spin`: the vector's name, if relabelling spins changes its sign."""
     pairs_added = block.count("v") - len(block) // 2
     return {"r"} if spin is not None and (spin + pairs_added) % 2 else set()
 
@@ -87,6 +88,28 @@ class Secular:
         return [symbol for symbol in read if symbol.name.partition(".")[0] != "r"]
 
 
+def repulsions(hamiltonian: Hamiltonian) -> Array:
+    """(pp|qq), beta orbitals after alpha ones. Ask before the AO integrals are released.
+
+    It is exact if p or q is occupied, and otherwise that of concentric Gaussian charges.
+    """
+    if hamiltonian not in _REPULSIONS:
+        spins = range(1 if hamiltonian.system.restricted else 2)
+        orbitals = np.hstack([hamiltonian.coefficients[s] for s in spins])
+        counts = hamiltonian.system.n_occupied
+        occupied = [s * len(hamiltonian.fock[0]) + n for s in spins for n in range(counts[s])]
+        coulomb = np.zeros((orbitals.shape[1],) * 2)
+        if occupied:
+            densities = np.einsum("pi,qi->ipq", orbitals[:, occupied], orbitals[:, occupied])
+            exact = ((hamiltonian.ao.coulomb(densities) @ orbitals) * orbitals).sum(axis=1)
+            widths = np.maximum(exact[-1], 1e-3) ** -2
+            widths = np.maximum(widths - widths[occupied[-1]] / 2, widths[occupied[-1]] / 4)
+            coulomb = np.add.outer(widths, widths) ** -0.5
+            coulomb[occupied], coulomb[:, occupied] = exact, exact.T
+        _REPULSIONS[hamiltonian] = coulomb
+    return _REPULSIONS[hamiltonian]
+
+
 class Diagonal:
     """Orbital energies and Coulomb repulsions, indexed as `Configurations.orbitals` is."""
 
@@ -103,27 +126,8 @@ class Diagonal:
         energies = np.concatenate([np.diag(hamiltonian.fock[s]) for s in self._spins])
         self.energies = {c: energies[members] for c, members in self._members.items()}
 
-    @cached_property
-    def _coulomb(self) -> Array:
-        """(pp|qq): exact if p or q is occupied, else as for concentric Gaussian charges."""
-        hamiltonian = self._hamiltonian
-        orbitals = np.hstack([hamiltonian.coefficients[s] for s in self._spins])
-        counts = hamiltonian.system.n_occupied
-        occupied = np.flatnonzero(
-            np.concatenate([np.arange(len(hamiltonian.fock[s])) < counts[s] for s in self._spins])
-        )
-        if not len(occupied):
-            return np.zeros((orbitals.shape[1],) * 2)
-        densities = np.einsum("pi,qi->ipq", orbitals[:, occupied], orbitals[:, occupied])
-        exact = ((hamiltonian.ao.coulomb(densities) @ orbitals) * orbitals).sum(axis=1)
-        widths = np.maximum(exact[-1], 1e-3) ** -2
-        widths = np.maximum(widths - widths[occupied[-1]] / 2, widths[occupied[-1]] / 4)
-        coulomb = np.add.outer(widths, widths) ** -0.5
-        coulomb[occupied], coulomb[:, occupied] = exact, exact.T
-        return np.asarray(coulomb)
-
     def interaction(self, first: str, second: str) -> Array:
-        return self._coulomb[np.ix_(self._members[first], self._members[second])]
+        return repulsions(self._hamiltonian)[np.ix_(self._members[first], self._members[second])]
 
 
 @dataclass
@@ -133,8 +137,8 @@ class Vectors:
     matrix: Secular
     spin: TotalSpin
     irrep: int
-    spaces: Spaces
-    context: Context
+    base: Engine
+    """An engine on the orbital spaces, which lends its working memory."""
     batch: int = 8
     """The most vectors that are multiplied at once."""
     multiply_adds: float = 0.0
@@ -150,7 +154,7 @@ class Vectors:
     @cached_property
     def classes(self) -> list[slice]:
         """The coordinates of each block."""
-        sizes = (dimension(b, self.spaces, self.irrep, self.spin) for b in self.matrix.blocks)
+        sizes = (dimension(b, self.base.spaces, self.irrep, self.spin) for b in self.matrix.blocks)
         return [slice(*ends) for ends in pairwise(accumulate(sizes, initial=0))]
 
     @property
@@ -159,15 +163,18 @@ class Vectors:
 
     @cached_property
     def configurations(self) -> list[Configurations]:
-        engine, found = self.engine(1), []
+        engines, found = (self.engine(1), self.engine(2)), []
         for block, stored in zip(self.matrix.blocks, self.stored, strict=True):
             order = prod(factorial(block.count(letter)) for letter in set(block))
-            parts = [(b.spins[1:], engine.layout(b.symbol), b.weight / order) for b in stored]
-            found.append(Configurations(block, parts, self.spaces, self.irrep, self.spin))
+            parts = [
+                Storage(b.spins[1:], b.weight / order, *(e.layout(b.symbol) for e in engines))
+                for b in stored
+            ]
+            found.append(Configurations(block, parts, self.base.spaces, self.irrep, self.spin))
         return found
 
     def engine(self, count: int) -> Engine:
-        return self.context.engine({**self.spaces, "x": (self.irrep,) * count})
+        return self.base.on({**self.base.spaces, "x": (self.irrep,) * count})
 
     def plan(self, count: int, main_only: bool = False) -> tuple[Engine, Plan]:
         """The product with `count` vectors, or that of the model of the main block."""

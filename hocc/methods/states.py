@@ -98,15 +98,16 @@ def as_tensors(states: Sequence[State], engine: Engine) -> dict[Symbol, Tensor]:
 class _Search:
     """One request: its sectors, what it needs of memory, and its checkpoint."""
 
-    def __init__(self, matrix: Secular, request: Request, spaces: Spaces, context: Context) -> None:
+    def __init__(self, matrix: Secular, request: Request, engine: Engine, context: Context) -> None:
         self.request, self.context = request, context
         self.name = f"{matrix.name} {request.label}"
         self.key = f"{self.name} {matrix.key}".strip()
-        sectors = (Vectors(matrix, request.spin, g, spaces, context) for g in request.irreps)
+        sectors = (Vectors(matrix, request.spin, g, engine) for g in request.irreps)
         self.sectors = [sector for sector in sectors if sector.size]
         self.count = min(request.count, sum(sector.size for sector in self.sectors))
         self.length = max((sector.size for sector in self.sectors), default=0)
         self.depth = LARGEST_DEPTH
+        self.settled = False
 
     def fit(self, held: Mapping[str, int]) -> StageCost:
         """Choose the depth of the subspace and the batch size for the memory beside `held`."""
@@ -115,7 +116,6 @@ class _Search:
         largest = max(self.sectors, key=lambda sector: sector.size)
         engine, plan = largest.plan(1)
         stored = sum(engine.layout(b.symbol).size for blocks in largest.stored for b in blocks)
-        # Of the sectors that hold no root, most never grow beyond a few vectors.
         choices = [(depth, _LARGEST_BATCH) for depth in (LARGEST_DEPTH, 12)]
         choices += [(8, 8), (8, 4), (6, 2), (SMALLEST_DEPTH, 2), (SMALLEST_DEPTH, 1)]
         for depth, batch in choices:
@@ -133,7 +133,9 @@ class _Search:
         for sector in self.sectors:
             sector.batch = batch
         products = self.count + len(self.sectors) // 2
-        return StageCost(self.name, products * plan.multiply_adds, memory, _TYPICAL_ITERATIONS)
+        cost = StageCost(self.name, products * plan.multiply_adds, memory, _TYPICAL_ITERATIONS)
+        cost.moved_elements = products * plan.moved_elements
+        return cost
 
     def load(self) -> Solution:
         """The roots of an earlier run; `checked` if they settle this request."""
@@ -210,12 +212,11 @@ class _Search:
             done = sum(residual < options.residual_tolerance for residual in residuals)
             if done > finished or (done < self.count and context.checkpoint.due()):
                 self._save(restored(solution))
-            energy = solution.roots[-1].energy
+            name = f"{self.name} check" if solution.probe else self.name
+            energy, residual = solution.probe or (solution.roots[-1].energy, max(residuals))
             change = energy - last_energy
             finished, last_energy = done, energy
-            context.monitor.iteration(
-                self.name, solution.iterations, energy, change, max(residuals)
-            )
+            context.monitor.iteration(name, solution.iterations, energy, change, residual)
 
         solution = Davidson(
             [
@@ -229,13 +230,15 @@ class _Search:
             self.depth,
             observe,
         ).solve()
+        self.sectors[0].base.release()
         solution = restored(solution)
         self._save(solution)
         return solution
 
 
 def _searches(matrix: Secular, system: System, spaces: Spaces, context: Context) -> list[_Search]:
-    return [_Search(matrix, r, spaces, context) for r in requested(system, context.options)]
+    engine = context.engine(spaces)
+    return [_Search(matrix, r, engine, context) for r in requested(system, context.options)]
 
 
 def _fit(searches: Sequence[_Search], held: Mapping[str, int]) -> list[StageCost]:

@@ -1,0 +1,202 @@
+"""Runs an ADC method: integrals, the ground state, intermediates, then the states."""
+
+from __future__ import annotations
+
+from copy import deepcopy
+from dataclasses import dataclass, replace
+from functools import cache
+
+import numpy as np
+
+from hocc.algebra.spin import Spin
+from hocc.core.ao import packed_bytes
+from hocc.core.context import Context
+from hocc.core.costs import Estimate, StageCost
+from hocc.core.engine import Plan, Tensor
+from hocc.core.equations import Program, Symbol, inputs, needed_for, without, written
+from hocc.core.hamiltonian import Hamiltonian, System
+from hocc.core.integrals import integrals, orbital_energies, transformation_bytes
+from hocc.core.spaces import orbital_spaces
+from hocc.methods import states
+from hocc.methods.adc.equations import ENERGIES, Scheme
+from hocc.methods.secular import (
+    Equations,
+    Secular,
+    TotalSpin,
+    default_orbitals,
+    odd_vectors,
+    repulsions,
+)
+
+DEFAULT_STATES = 4
+_AMPLITUDES = ("t", "u", "p")  # what a step leaves to be divided by orbital energy differences
+
+
+@dataclass(frozen=True)
+class _Step:
+    """A program that runs once, and the tensors of it that are read later."""
+
+    stage: str
+    program: Program
+    outputs: tuple[Symbol, ...]
+
+
+def _base(symbol: Symbol) -> str:
+    """The name of the spin-orbital tensor that `symbol` is a block of."""
+    return symbol.name.partition(".")[0]
+
+
+@cache
+def _derive(name: str, spins: tuple[TotalSpin, ...]) -> tuple[list[_Step], Secular]:
+    """The steps before the eigensolver and the matrix, on spin blocks."""
+    scheme = Scheme(name)
+    rules = Spin(None not in spins, singlets={"t", "u", "Z", "Z3", "Z5"})
+    programs = []
+    for level, step in scheme.ground_state().items():
+        programs += [
+            (level, rules.expand(step)),
+            (level, rules.expand(scheme.parse(ENERGIES[level]))),
+        ]
+    programs.append((f"{name} intermediates", rules.expand(scheme.intermediates())))
+
+    def on_blocks(own: Spin, program: Program) -> Program:
+        return own.expand(without(program, [s for s in inputs(program) if s.name == "f"]))
+
+    equations = {}
+    for spin in spins:
+        own = deepcopy(rules)
+        own.odd = odd_vectors(scheme.spaces[0], spin)
+        model = None
+        if name == "DEA-ADC(3)":  # its main block costs o^2 v^4 a vector
+            model = on_blocks(own, Scheme("DEA-ADC(2)").sigma(("ss",)))
+        equations[spin] = Equations(own, on_blocks(own, scheme.sigma()), model)
+    orders = [scheme.orders[block] for block in ("ss", "dd") if block in scheme.orders]
+    blocks = scheme.spaces[: len(orders)]
+    interacting = tuple(block for block, order in zip(blocks, orders, strict=True) if order)
+    matrix = Secular(name, blocks, equations, interacting, has_fock=False)
+
+    steps, wanted = [], set(matrix.constants())
+    for stage, program in reversed(programs):
+        outputs = tuple(s for s in written(program) if s in wanted or not s.spaces)
+        if program := needed_for(program, outputs):
+            steps.append(_Step(stage, program, outputs))
+            wanted.update(inputs(program))
+    return steps[::-1], matrix
+
+
+class Calculation:
+    """What a run and its estimate share."""
+
+    def __init__(self, name: str, system: System, context: Context) -> None:
+        self.defaulted = not states.requested(system, context.options)
+        if self.defaulted:
+            key = "singlets" if system.restricted else "states"
+            context = replace(
+                context, options=context.options.model_copy(update={key: DEFAULT_STATES})
+            )
+        self.system, self.context = system, context
+        self.steps, self.matrix = _derive(
+            name, tuple(states.requested_spins(system, context.options))
+        )
+        self.spaces = orbital_spaces(system)
+        self.engine = context.engine(self.spaces)
+        self.integrals = [symbol for symbol in self.read_from(0) if symbol.name == "v"]
+        self.slice_bytes = min(context.memory >> 5, 1 << 29)
+
+    def read_from(self, first: int) -> list[Symbol]:
+        """The tensors that step `first`, the later ones and the eigensolver read."""
+        read = [symbol for step in self.steps[first:] for symbol in inputs(step.program)]
+        return list(dict.fromkeys([*read, *self.matrix.constants()]))
+
+    def plan(self, step: _Step) -> Plan:
+        return self.engine.plan(step.program, step.outputs)
+
+    def constants(self, hamiltonian: Hamiltonian, release: bool = True) -> dict[Symbol, Tensor]:
+        """Run the steps, report the ground state, and return what the eigensolver reads."""
+        context, energies = self.context, {"HF": hamiltonian.energy}
+        with context.stage("integrals"):
+            tensors = integrals(self.engine, hamiltonian, self.integrals, limit=self.slice_bytes)
+            if self.matrix.interacting:
+                repulsions(hamiltonian)
+            if release:
+                hamiltonian.release()
+        levels = {c: e if c in "vV" else -e for c, e in orbital_energies(hamiltonian).items()}
+        numbered = list(enumerate(self.steps))
+        for name in dict.fromkeys(step.stage for step in self.steps):
+            with context.stage(name) as stage:
+                for number, step in (pair for pair in numbered if pair[1].stage == name):
+                    plan = self.plan(step)
+                    stage["multiply_adds"] += plan.multiply_adds
+                    tensors.update(plan(tensors))
+                    for symbol in step.outputs:
+                        tensor = tensors[symbol]
+                        if _base(symbol) in _AMPLITUDES:
+                            gaps = tensor.layout.axis_sum([levels[c] for c in symbol.spaces])
+                            np.divide(tensor.data, gaps, out=tensor.data, where=tensor.data != 0)
+                        elif not symbol.spaces:
+                            energies[name] = list(energies.values())[-1] + tensor.item()
+                            context.energy(name, energies[name])
+                    tensors = {s: tensors[s] for s in self.read_from(number + 1) if s in tensors}
+        self.engine.release()
+        context.checkpoint.save(f"{self.matrix.name} ground state", energies)
+        return tensors
+
+    def costs(self) -> list[StageCost]:
+        def size(symbols: list[Symbol]) -> int:
+            return 8 * sum(self.engine.layout(symbol).size for symbol in symbols)
+
+        def held(first: int) -> dict[str, int]:
+            read = self.read_from(first)
+            made = {symbol for step in self.steps[:first] for symbol in step.outputs}
+            return {
+                "integrals": size([s for s in read if s.name == "v"]),
+                "intermediates": size([s for s in read if s in made]),
+            }
+
+        n_basis, ao = self.system.n_basis, packed_bytes(self.system.n_basis)
+        memory = {
+            "integrals": size(self.integrals),
+            "AO integrals": ao if 2 * ao <= self.context.memory else 0,
+            "buffers": transformation_bytes(self.engine, self.integrals, n_basis, self.slice_bytes),
+        }
+        first_indices = sum(len(self.spaces[symbol.spaces[0]]) for symbol in self.integrals)
+        costs = [StageCost("integrals", float(first_indices * n_basis**4), memory)]
+        for number, step in enumerate(self.steps):
+            plan, memory = self.plan(step), held(number)
+            memory["intermediates"] += plan.intermediate_bytes
+            memory["buffers"] = plan.buffer_bytes
+            if costs[-1].name != step.stage:
+                costs.append(StageCost(step.stage, 0.0, memory))
+            costs[-1].multiply_adds += plan.multiply_adds
+            costs[-1].moved_elements += plan.moved_elements
+        kept = held(len(self.steps))
+        return costs + states.estimate(self.matrix, self.system, self.spaces, self.context, kept)
+
+
+def run(name: str, hamiltonian: Hamiltonian, context: Context) -> None:
+    """Report the ground-state energies and the states."""
+    calculation = Calculation(name, hamiltonian.system, context)
+    matrix, spaces, context = calculation.matrix, calculation.spaces, calculation.context
+    if calculation.defaulted:
+        context.monitor.note(
+            f"No states are asked for, so {name} finds the lowest {DEFAULT_STATES}."
+        )
+    saved = context.checkpoint.load(f"{name} ground state")
+    constants = {}
+    if saved is not None and states.is_finished(matrix, hamiltonian.system, spaces, context):
+        for level in sorted(ENERGIES.keys() & saved.keys()):
+            context.energy(level, float(saved[level]))
+    else:
+        constants = calculation.constants(hamiltonian)
+    states.solve(
+        matrix, hamiltonian, spaces, default_orbitals(hamiltonian.system), constants, context
+    )
+
+
+def estimate(name: str, system: System, context: Context) -> Estimate:
+    """The cost of each stage, counted from the plans that `run` would use."""
+    calculation = Calculation(name, system, context)
+    longest = states.vector_bytes(
+        calculation.matrix, system, calculation.spaces, calculation.context
+    )
+    return Estimate(calculation.costs(), longest)
