@@ -25,7 +25,7 @@ def kernel_for(flags: set[str]) -> str | None:
 
 @cache
 def kernel() -> str:
-    """Choose the kernel, unless the user has: on a processor it does not know, BLIS takes its slowest."""
+    """Choose the kernel, unless the user has: on an unknown processor BLIS takes its slowest."""
     info = Path("/proc/cpuinfo")
     if chosen := kernel_for(set(info.read_text().split()) if info.exists() else set()):
         os.environ.setdefault("BLIS_ARCH_TYPE", chosen)
@@ -41,7 +41,7 @@ def _library() -> Any:
 
 
 def tblis_einsum(subscripts: str, *arrays: Array, threads: int = 1) -> Array:
-    """`einsum`. TBLIS aborts on axes shorter than 2 and on negative strides, so NumPy takes those."""
+    """`einsum`. NumPy takes axes shorter than 2 and negative strides, on which TBLIS aborts."""
     safe = all(a.ndim and min(a.shape) > 1 and min(a.strides) > 0 for a in arrays)
     if (
         len(arrays) != 2

@@ -7,8 +7,7 @@
     results = plan(tensors)                  # every iteration
 
 Every tensor is totally symmetric. A vector or an operator of another irrep is a tensor with an
-extra axis whose members have that irrep. If that axis is first, takes no part in the permutation
-symmetry and has members of one irrep, ``tensor.data.reshape(members, -1)`` holds one vector a row.
+extra axis whose members have that irrep.
 """
 
 from __future__ import annotations
@@ -90,6 +89,7 @@ class Plan(ABC):
     """A program, ready to run. Its costs are known without running it."""
 
     inputs: list[Symbol]
+    outputs: list[Symbol]
     costs: list[tuple[Term, float]]
     """The multiply-adds of each term in one run."""
     intermediate_bytes: int

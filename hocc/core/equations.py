@@ -173,6 +173,32 @@ def substitute(program: Iterable[Term], symbols: Mapping[Symbol, Symbol]) -> Pro
     )
 
 
+def linear_part(program: Sequence[Term], variables: Collection[Symbol]) -> Program:
+    """The terms of first order in the inputs `variables`, after those of order zero.
+
+    The first-order part of a tensor is written to its `variation`.
+    """
+    constant = without(program, variables)
+    names = {symbol: symbol for symbol in variables}
+    available = set(inputs(program)).difference(variables).union(written(constant))
+    terms = []
+    for term in program:
+        fixed = [_keep(operand, available.__contains__) for operand in term.operands]
+        for n, operand in enumerate(term.operands):
+            operands = (*fixed[:n], _keep(operand, names.__contains__), *fixed[n + 1 :])
+            if all(operands):
+                names.update({symbol: variation(symbol) for symbol in symbols_of(term.result)})
+                (varied,) = substitute([Term(term.result, term.factor, (operands[n],))], names)
+                terms.append(
+                    varied._replace(operands=(*fixed[:n], *varied.operands, *fixed[n + 1 :]))
+                )
+    return (*constant, *terms)
+
+
+def variation(symbol: Symbol) -> Symbol:
+    return symbol._replace(name="d " + symbol.name)
+
+
 def adjoint(symbol: Symbol) -> Symbol:
     """The tensor that holds the derivative with respect to `symbol` in a transposed program."""
     return symbol._replace(name=symbol.name + "'")

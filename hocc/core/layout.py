@@ -186,7 +186,7 @@ class PackedLayout(Layout):
     def mixing(
         self, blocks: Integers, terms: Sequence[tuple[float, Permutation]], unweigh: bool = False
     ) -> kernel.Mixing:
-        """The kernel's orders to replace `blocks` by a sum over permutations of their inner axes."""
+        """The kernel's orders to replace `blocks` by a sum over permutations of inner axes."""
         steps = np.zeros((len(terms), kernel.RANK), dtype=np.int64)
         for row, (_, permutation) in zip(steps, terms, strict=True):
             row[list(restrict(permutation, self.division.inner))] = strides(self.inner.shape)

@@ -127,7 +127,7 @@ class PackedEngine(Engine):
         return np.asarray(self._local.arena)
 
     def release(self) -> None:
-        self._local.arena, self._local.size = None, -1
+        self._local = threading.local()
 
     def layout(self, symbol: Symbol) -> PackedLayout:
         return packed_layout(
@@ -240,7 +240,8 @@ def place(
 
 class PackedPlan(Plan):
     def __init__(self, engine: PackedEngine, order: Schedule) -> None:
-        self.engine, self.order, self.inputs = engine, order, order.inputs
+        self.engine, self.order = engine, order
+        self.inputs, self.outputs = order.inputs, order.outputs
         self.steps = [engine.step(term) for term in order.program]
         self.costs = [
             (t, s.multiply_adds if s else 0.0)

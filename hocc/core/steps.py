@@ -74,7 +74,7 @@ def _exchange(first: Column, second: Column) -> dict[Index, Index]:
     return dict(zip(first + second, second + first, strict=True))
 
 
-def _parity(operand: Operand, first: Column, second: Column) -> int:
+def parity_of(operand: Operand, first: Column, second: Column) -> int:
     """The sign that exchanging two columns gives `operand`; 0 if it changes otherwise."""
     if any(x[0] != y[0] for x, y in zip(first, second, strict=True)):
         return 0
@@ -89,7 +89,7 @@ def _parity(operand: Operand, first: Column, second: Column) -> int:
     return next((s for s in (1, -1) if own == {ref: s * c for ref, c in exchanged.items()}), 0)
 
 
-def _chains(operand: Operand, indices: Sequence[Index]) -> Iterator[Chain]:
+def chains_of(operand: Operand, indices: Sequence[Index]) -> Iterator[Chain]:
     """Disjoint symmetries of `operand` among `indices`: of single indices, then of pairs."""
     if len(operand) == 1 and len(operand[0][1].symbol.group) == 1:
         return
@@ -99,7 +99,7 @@ def _chains(operand: Operand, indices: Sequence[Index]) -> Iterator[Chain]:
             columns, sign = [head], 0
             for other in permutations(free, width) if set(head) <= set(free) else ():
                 if set(other).isdisjoint(sum(columns, ())):
-                    parity = _parity(operand, head, other)
+                    parity = parity_of(operand, head, other)
                     if parity and sign in (0, parity):
                         columns, sign = [*columns, other], parity
             if sign:
@@ -108,7 +108,7 @@ def _chains(operand: Operand, indices: Sequence[Index]) -> Iterator[Chain]:
 
 
 def _symmetrized(operand: Operand, chain: Chain) -> Operand:
-    if all(_parity(operand, *pair) == chain.sign for pair in pairwise(chain.columns)):
+    if all(parity_of(operand, *pair) == chain.sign for pair in pairwise(chain.columns)):
         return operand
     for n, column in enumerate(chain.columns):
         share = Fraction(1, n + 1)
@@ -133,6 +133,16 @@ def _half(indices: Sequence[Index], chains: Sequence[Chain], pauli: bool) -> Hal
     )
 
 
+def storage_halves(symbol: Symbol) -> Compound:
+    """The tuples that number the blocks of a tensor, and those within a block."""
+    division = divide(symbol.spaces, symbol.group)
+    outer, inner = ("".join(symbol.spaces[n] for n in axes) for axes in division[:2])
+    excluded = triples(outer) if symbol.group.pauli else ()
+    return Half((), outer, division.outer_group, excluded), Half(
+        (), inner, division.inner_group, ()
+    )
+
+
 def _virtuals(indices: Sequence[Index]) -> int:
     return sum(is_virtual(index[0]) for index in indices)
 
@@ -150,7 +160,7 @@ def as_product(term: Term, second_is_a: bool = False) -> Product | None:
         larger = max(pair[::-1], key=lambda n: len(orders[n]))
         shared = [i for i in orders[larger] if all(i in orders[n] for n in pair)]
         shared.sort(key=lambda index: is_virtual(index[0]))
-        found = [chain for n in pair if len(shared) > 1 for chain in _chains(parts[n], shared)]
+        found = [chain for n in pair if len(shared) > 1 for chain in chains_of(parts[n], shared)]
         chains: list[Chain] = []
         for chain in sorted(found, key=lambda c: (-len(c.columns), len(c.columns[0]))):
             if not any(set(sum(chain.columns, ())) & set(sum(c.columns, ())) for c in chains):
@@ -165,9 +175,7 @@ def as_product(term: Term, second_is_a: bool = False) -> Product | None:
         compounds.append((_half(shared[:cut], chains, pauli), _half(shared[cut:], chains, False)))
     for symbol in symbols_of(parts[2]):
         if len(divide(symbol.spaces, symbol.group).group) != len(symbol.group):
-            raise ValueError(
-                f"{symbol} has more symmetry than a result of four virtual indices can"
-            )
+            raise ValueError(f"{symbol} has too much symmetry for a result")
     parts[2] = tuple((c / len(ref.symbol.group), ref) for c, ref in parts[2])
     return _describe(
         (parts[0], parts[1], parts[2]), (compounds[0], compounds[1], compounds[2]), float(factor)

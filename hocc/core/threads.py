@@ -9,7 +9,10 @@ from contextlib import contextmanager
 from functools import cache
 from typing import Any, TypeVar
 
+import numpy as np
 from threadpoolctl import ThreadpoolController
+
+from hocc.core.spaces import Array
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -61,3 +64,12 @@ def parallel_map(function: Callable[[T], R], items: Sequence[T], threads: int) -
 
 def chunks(size: int) -> list[slice]:
     return [slice(start, min(start + CHUNK, size)) for start in range(0, size, CHUNK)]
+
+
+def add_to(target: Array, source: Array, threads: int) -> None:
+    """``target += source``."""
+    parallel_map(
+        lambda part: np.add(target[part], source[part], out=target[part]),
+        chunks(len(target)),
+        threads,
+    )

@@ -8,7 +8,8 @@ Here the members of a space are numbered in order of irrep, which keeps neighbou
 
 from __future__ import annotations
 
-from functools import cached_property, lru_cache, reduce
+from collections.abc import Sequence
+from functools import cache, cached_property, lru_cache, reduce
 from itertools import combinations
 from math import prod
 from typing import Any
@@ -39,7 +40,8 @@ def triples(letters: str) -> Triples:
     )
 
 
-def _cycles(permutation: Permutation) -> list[tuple[int, int]]:
+@cache
+def cycles(permutation: Permutation) -> list[tuple[int, int]]:
     """The least axis and the length of each cycle."""
     found = []
     for axis in range(len(permutation)):
@@ -49,6 +51,21 @@ def _cycles(permutation: Permutation) -> list[tuple[int, int]]:
         if at == axis:
             found.append((axis, length))
     return found
+
+
+def count_orbits(group: Group, populations: Sequence[Integers]) -> Integers:
+    """The orbits of each irrep that signs do not cancel: Burnside's lemma, character by character.
+
+    `populations` has, for each axis, its members per irrep; leading dimensions are broadcast.
+    """
+    sums = [population @ _CHARACTERS for population in populations]
+    total = np.zeros(IRREPS, dtype=np.int64)
+    for permutation, sign in group:
+        found = cycles(permutation)
+        total = total + sign * prod(
+            sums[n] if length % 2 else sums[n][..., :1] for n, length in found
+        )
+    return np.asarray(total @ _CHARACTERS // (IRREPS * len(group)))
 
 
 class Tuples:
@@ -67,13 +84,10 @@ class Tuples:
 
     @cached_property
     def counts(self) -> Integers:
-        """How many tuples each irrep has: Burnside's lemma, character by character."""
-        sums = [_CHARACTERS @ np.bincount(axis, minlength=IRREPS) for axis in self._irreps]
-        total = np.zeros(IRREPS, dtype=np.int64)
-        for permutation, sign in self.group:
-            cycles = _cycles(permutation)
-            total += sign * prod(sums[n] if length % 2 else sums[n][0] for n, length in cycles)
-        counts = _CHARACTERS @ total // (IRREPS * len(self.group))
+        """How many tuples each irrep has."""
+        counts = count_orbits(
+            self.group, [np.bincount(axis, minlength=IRREPS) for axis in self._irreps]
+        )
         if self.excluded and prod(self.shape):
             counts -= np.bincount(self._irreps_of(self._left_out), minlength=IRREPS)
         return np.asarray(counts)

@@ -10,9 +10,11 @@ An amplitude has the same symbol at every level. Integrals are those of `hocc.co
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 from hocc.core.equations import Program, Symbol
+from hocc.core.spaces import Array, is_virtual
 
 
 class Equations(NamedTuple):
@@ -40,6 +42,15 @@ class Correction(NamedTuple):
     energies: dict[str, tuple[str, ...]]
     """For each level, such as "CCSDT[Q]", the parts that it adds to the energy below."""
     spin_free: bool
+    triples: Program = ()
+    """Run once, whole, before `program`: modified triples that `program` reads as it does t3."""
+    divided: tuple[Symbol, ...] = ()
+    """The results of `triples` that are then divided by (e_i + ... - e_a - ...)."""
+
+
+def denominators(amplitude: Symbol, energies: Mapping[str, Array]) -> list[Array]:
+    """For each axis, its part of e_i + ... - e_a - ..."""
+    return [-energies[x] if is_virtual(x) else energies[x] for x in amplitude.spaces]
 
 
 def rank_of(amplitude: Symbol) -> int:

@@ -1,0 +1,83 @@
+"""Operators on the order of the indices of spin-free amplitudes.
+
+Summing over spins gives the metric M = sum of sign(p) 2^cycles(p) p, over permutations p of the
+virtual indices (Jin et al., arXiv:2607.00981, appendix B). It is a number on each irreducible
+representation of the permutations. Where that number is zero the amplitudes are redundant: they
+give no wave function. For triples that is 1 of 6 components, and for quadruples 10 of 24.
+"""
+
+from __future__ import annotations
+
+from fractions import Fraction
+from functools import cache
+from itertools import permutations
+from math import factorial
+
+import numpy as np
+
+from hocc.core.engine import Engine, Tensor
+from hocc.core.equations import Ref, Symbol, Term
+from hocc.core.symmetry import Permutation, permute, stabilizer, swap
+from hocc.core.tuples import cycles
+
+Sum = dict[Permutation, Fraction]
+
+
+@cache
+def metric(rank: int, power: int) -> Sum:
+    """M to a power on the components that are not redundant; the power 0 projects onto them."""
+    orders = list(permutations(range(rank)))
+    counts = np.array(
+        [[len(cycles(permute(p, tuple(np.argsort(q))))) for p in orders] for q in orders]
+    )
+    values, vectors = np.linalg.eigh((-1.0) ** rank * (-2.0) ** counts)
+    kept = values > 1
+    row = vectors[0, kept] * values[kept] ** power @ vectors[:, kept].T
+    exact = (Fraction(value).limit_denominator(1 << 16) for value in row)
+    return {order: value for order, value in zip(orders, exact, strict=True) if value}
+
+
+def _permuted(symbol: Symbol, operator: Sum, offset: int) -> tuple[tuple[Fraction, Ref], ...]:
+    """`symbol` with the axes from `offset` permuted, and the identity first."""
+    indices = tuple(f"{letter}{axis}" for axis, letter in enumerate(symbol.spaces))
+    return tuple(
+        (
+            c,
+            Ref(
+                symbol,
+                (*indices[:offset], *permute(indices[offset:], p), *indices[offset + len(p) :]),
+            ),
+        )
+        for p, c in operator.items()
+    )
+
+
+def apply_metric(engine: Engine, tensor: Tensor, power: int) -> None:
+    """In place, apply (M / rank!) to a power; the power 0 removes the redundant components."""
+    rank = len(tensor.symbol.spaces) // 2
+    if power or rank > 2:
+        scale = Fraction(factorial(rank)) ** -power
+        operand = _permuted(
+            tensor.symbol, {p: scale * c for p, c in metric(rank, power).items()}, rank
+        )
+        engine.transform(tensor, operand, operand[0][1].indices)
+
+
+def metric_program(source: Symbol, result: Symbol, offset: int) -> list[Term]:
+    """``result = M source`` as 2 (2 - P34)(2 - P23 - P24)(2 - P12 - P13 - P14): 9 passes, not 24.
+
+    Permuting the occupied axes is the same as permuting the virtual ones; `offset` says which.
+    """
+    rank = len(source.spaces) // 2
+    terms = []
+    for first in range(rank - 1):
+        last = first == rank - 2
+        group = stabilizer(result.group, tuple(min(n % rank, first + 1) for n in range(2 * rank)))
+        target = result if last else Symbol(f"summed{first}", source.spaces, group)
+        operator = {swap(rank): Fraction(2)} | {
+            swap(rank, (first, n)): Fraction(-1) for n in range(first + 1, rank)
+        }
+        whole = _permuted(target, {swap(rank): Fraction(1)}, offset)
+        terms.append(Term(whole, Fraction(1 + last), (_permuted(source, operator, offset),)))
+        source = target
+    return terms

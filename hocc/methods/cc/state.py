@@ -1,0 +1,61 @@
+"""What the stages of a coupled-cluster job hand on to each other."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import Protocol
+
+from hocc.core.context import Context
+from hocc.core.costs import StageCost
+from hocc.core.engine import Engine, Tensor
+from hocc.core.equations import Symbol, Term, indices_of
+from hocc.core.hamiltonian import Hamiltonian
+from hocc.core.spaces import Array, is_virtual
+
+
+@dataclass
+class State:
+    hamiltonian: Hamiltonian
+    context: Context
+    tensors: dict[Symbol, Tensor]
+    """The integrals and the latest amplitudes."""
+    orbital_energies: dict[str, Array]
+    converged: set[str] = field(default_factory=set)
+    """The stages that have converged."""
+    prefix: str = ""
+    """Of checkpoint keys, for amplitudes in orbitals other than the job's own."""
+
+    @property
+    def reference_energy(self) -> float:
+        """What a correlation energy is added to."""
+        return self.hamiltonian.energy + self.hamiltonian.fno_correction
+
+
+class Stage(Protocol):
+    name: str
+    inputs: list[Symbol]
+    """The tensors that it reads."""
+    leaves: list[Symbol]
+    """The amplitudes that it leaves in the state."""
+    tuning: dict[str, object]
+
+    def cost(self, held: dict[str, int], memory: int) -> StageCost:
+        """Choose the tuning that fits in `memory` beside what is `held`, and give its cost."""
+
+    def run(self, state: State) -> None: ...
+
+
+def size_in_bytes(engine: Engine, symbols: Iterable[Symbol]) -> int:
+    return 8 * sum(engine.layout(symbol).size for symbol in symbols)
+
+
+def leading_term(costs: Iterable[tuple[Term, float]]) -> str:
+    """The scaling, such as o^3 v^5, of the terms that together cost most."""
+    totals: dict[str, float] = {}
+    for term, count in costs:
+        indices = {index for part in (term.result, *term.operands) for index in indices_of(part)}
+        virtuals = sum(is_virtual(index[0]) for index in indices)
+        name = f"o^{len(indices) - virtuals} v^{virtuals}"
+        totals[name] = totals.get(name, 0.0) + count
+    return max(totals, key=totals.__getitem__, default="")

@@ -1,0 +1,95 @@
+"""One iteration of amplitude equations, from the top rank down.
+
+The top rank takes a Jacobi step. Its new contribution to the lower residuals is then held fixed
+while those cheap equations take several (Matthews and Stanton, J. Chem. Phys. 143, 204103).
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from functools import cached_property
+
+import numpy as np
+
+from hocc.core.engine import Engine, Plan, Tensor, Tensors
+from hocc.core.equations import Symbol, linear_part, variation, without
+from hocc.core.spaces import Array
+from hocc.core.spinfree import apply_metric
+from hocc.core.threads import add_to
+from hocc.methods.cc.model import Equations, denominators, rank_of
+
+SUBITERATIONS = {3: 4, 4: 2}
+"""Sweeps of the lower ranks for each step of this rank."""
+
+
+class Sweep:
+    """The plans for the ranks up to `rank`; singles and doubles step together."""
+
+    def __init__(
+        self, engine: Engine, equations: Equations, rank: int, repeats: int | None = None
+    ) -> None:
+        self.engine, self.spin_free, self.rank = engine, equations.spin_free, rank
+        every = equations.residuals
+        self._program = without(equations.program, [t for t in every if rank_of(t) > rank])
+        self.residuals = {t: r for t, r in every.items() if max(rank_of(t), 2) == rank}
+        self.top = engine.plan(self._program, list(self.residuals.values()))
+        self.lower = Sweep(engine, equations, rank - 1) if rank > 2 else None
+        self.repeats = max(1, SUBITERATIONS.get(rank, 1) if repeats is None else repeats)
+        self._fed = {variation(r): r for t, r in every.items() if self.lower and rank_of(t) < rank}
+        self.feed = engine.plan(
+            linear_part(self._program, self.residuals) if self.lower else (), list(self._fed)
+        )
+        self._outputs: dict[Symbol, Tensor] = {}
+
+    @cached_property
+    def guess(self) -> Plan:
+        """The top residuals while the top amplitudes are still zero."""
+        return self.engine.plan(
+            without(self._program, self.residuals), list(self.residuals.values())
+        )
+
+    def plans(self) -> list[tuple[Plan, int]]:
+        """Every plan, with the number of times that one sweep runs it."""
+        lower = self.lower.plans() if self.lower else []
+        return [(self.top, 1), (self.feed, 1), *((plan, n * self.repeats) for plan, n in lower)]
+
+    def outputs(self) -> list[Symbol]:
+        """The residuals, which are kept from one sweep to the next."""
+        return [*self.residuals.values(), *self._fed, *(self.lower.outputs() if self.lower else ())]
+
+    def release(self) -> None:
+        self._outputs = {}
+        if self.lower:
+            self.lower.release()
+
+    def __call__(
+        self,
+        tensors: Tensors,
+        energies: Mapping[str, Array],
+        shift: float,
+        single: bool,
+        sources: Mapping[Symbol, Array] = {},
+        first: bool = False,
+    ) -> dict[Symbol, Tensor]:
+        """Update the amplitudes in `tensors`; return the steps of the top rank.
+
+        `sources` are added to the residuals. On the `first` sweep the top amplitudes are zero.
+        """
+        threads, single = self.engine.threads, single and self.rank > 2
+        self._outputs |= (self.guess if first else self.top)(tensors, self._outputs, single)
+        for amplitude, residual in self.residuals.items():
+            step, rank = self._outputs[residual], rank_of(amplitude)
+            if residual in sources:
+                add_to(step.data, sources[residual], threads)
+            if self.spin_free:
+                apply_metric(self.engine, step, 0)
+            step.layout.divide(step.data, denominators(amplitude, energies), -rank * shift, threads)
+            add_to(tensors[amplitude].data, step.data, threads)
+        if self.lower:
+            self._outputs |= self.feed(tensors, self._outputs, single)
+            fed = {residual: self._outputs[symbol].data for symbol, residual in self._fed.items()}
+            for residual in fed.keys() & sources.keys():
+                np.add(fed[residual], sources[residual], out=fed[residual])
+            for _ in range(self.repeats):
+                self.lower(tensors, energies, shift, single, fed)
+        return {amplitude: self._outputs[r] for amplitude, r in self.residuals.items()}
