@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 from pyscf import ao2mo, gto, lo, scf
 from pyscf.tools import fcidump
 
+import hocc
 from hocc.core.errors import InputError, MemoryLimitError
 from hocc.job.natural import second_order
 from hocc.job.problem import prepare
@@ -119,6 +120,28 @@ def test_the_occupation_is_found_in_any_orbitals(written, job, charge, reference
 def test_integrals_that_cannot_fit_are_refused_from_the_header(job):
     with pytest.raises(MemoryLimitError, match="200 orbitals"):
         prepare(job(HUBBARD.replace("NORB=2", "NORB=200"), "resources.memory=1GB"))
+
+
+@pytest.mark.parametrize(
+    "method",
+    [
+        {"name": "CCSD(T)"},
+        {"name": "DIP-ADC(2)", "singlets": 2},
+        {"name": "UCC2", "singlets": 2},
+        {"name": "CVS-UCC2", "singlets": 1, "core_orbitals": [1], "frozen_core": 0},
+        {"name": "minD"},
+        {"name": "CC-manifold"},
+    ],
+    ids=lambda method: method["name"],
+)
+def test_every_family_runs_from_a_file(written, tmp_path, method):
+    (tmp_path / "FCIDUMP").write_text(written(basis="sto-3g"))
+    keys = {"frozen_core": 1, "energy_tolerance": 1e-10, "residual_tolerance": 1e-8, **method}
+    from_file = hocc.run({"molecule": {"fcidump": tmp_path / "FCIDUMP"}, "method": keys})
+    from_atoms = hocc.run({"molecule": {"geometry": WATER}, "basis": "sto-3g", "method": keys})
+    assert from_file["energies"] == pytest.approx(from_atoms["energies"], abs=1e-8)
+    found, expected = ([s["energy"] for s in r.get("states", [])] for r in (from_file, from_atoms))
+    assert found == pytest.approx(expected, abs=1e-7)
 
 
 def test_a_lattice_model(job):
