@@ -59,8 +59,11 @@ def derive(method: str, block: str | None, operator: str, style: str, factorized
             f"{entry.name} has no working equations to print. "
             "Name a coupled-cluster, ADC or UCC method."
         )
-    if factorized and reference == "RHF":
-        raise InputError("--factorize: the spin-free equations are factorised already; omit it.")
+    if reference == "RHF" and (factorized or block is not None or operator != "H"):
+        raise InputError(
+            "The spin-free equations are factorised already, and print whole. "
+            f"For --block, --operator or --factorize, ask for {entry.name} without the R."
+        )
     sections = module.derive(entry.name, block if block is None else block.lower(), operator)
     if factorized:
         sections = {heading: factorize(program) for heading, program in sections.items()}
