@@ -91,37 +91,46 @@ def _products(operator: Operator, orders: Orders, name: str) -> Program:
 
 
 def secular_products(rank: int, orders: Orders) -> Program:
-    """The product w of the secular matrix with r.
+    """The product sigma of the secular matrix with r.
 
     The matrix leaves out the scalar part of the Hamiltonian, and its N part, which is the
     residual of the amplitude equations.
     """
     operator = hamiltonian(rank, orders).rest(rank).select(lambda _, lines: any(lines))
-    return _products(operator, orders, "w")
+    return _products(operator, orders, "sigma")
 
 
-def _property(rank: int, orders: Orders) -> Operator:
-    """The transformed operator d. Between excited states it lacks its ground-state value."""
-    operator = transformed_operator(
-        one_body("d", batch="y"),
-        cluster(*range(1, rank + 1)),
-        max(orders.values()),
-        _acts_in(orders),
-    )
+def _transformed_property(rank: int, orders: Orders) -> Operator:
+    """The transformed operator d. Between excited determinants it lacks its ground-state value."""
+    amplitudes, order = cluster(*range(1, rank + 1)), max(orders.values())
+    operator = transformed_operator(one_body("d", batch="y"), amplitudes, order, _acts_in(orders))
     return operator if (0, 0) in orders else operator.select(lambda _, lines: any(lines))
 
 
 def property_products(rank: int, orders: Orders) -> Program:
     """The blocks D of the transformed operator d, times r where the ket is excited."""
-    return _products(_property(rank, orders), orders, "D")
+    return _products(_transformed_property(rank, orders), orders, "D")
 
 
-def moments(rank: int, orders: Orders) -> Program:
-    """The matrix elements m of the transformed operator d, between the vectors l and r."""
-    operator, total = _property(rank, orders), Operator()
+def _half(hermitian: Operator) -> Operator:
+    """An operator A with A + A+ = `hermitian`, made of one of each pair of conjugate diagrams."""
+    half = Operator()
+    for part, diagrams in sorted(hermitian.parts.items()):
+        for graph, factor in diagrams.items():
+            single = Operator()
+            single.parts = {part: {graph: factor}}
+            ((other, (conjugate,)),) = single.adjoint().parts.items()
+            if conjugate not in half.parts.get(other, ()):
+                half.parts.setdefault(part, {})[graph] = factor / (1 + (conjugate == graph))
+    return half
+
+
+def half_moments(rank: int, orders: Orders) -> Program:
+    """D[w,x,y], which added to D[x,w,y] is the transformed operator d between vectors l and r."""
+    operator, total = _half(_transformed_property(rank, orders)), Operator()
     for block, order in sorted(orders.items()):
-        bra = excitation("l", block[0], block[0], batch="w").adjoint() if block[0] else identity()
+        bra = excitation("l", block[0], block[0], batch="w").adjoint()
         total += multiply(
             bra, _applied(operator, block, order), keep=lambda _, lines: not any(lines)
         )
-    return project(total, "m")
+    return project(total, "D")

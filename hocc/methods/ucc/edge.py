@@ -12,8 +12,18 @@ from hocc.core.spaces import Array
 
 # The first atomic number for which each shell lies below the valence shell.
 _CORE_FROM = {
-    **{"1s": 3, "2s": 11, "2p": 11, "3s": 19, "3p": 19, "3d": 31},
-    **{"4s": 37, "4p": 37, "4d": 49, "4f": 72, "5s": 55, "5p": 55},
+    "1s": 3,
+    "2s": 11,
+    "2p": 11,
+    "3s": 19,
+    "3p": 19,
+    "3d": 31,
+    "4s": 37,
+    "4p": 37,
+    "4d": 49,
+    "4f": 72,
+    "5s": 55,
+    "5p": 55,
 }
 _LEAST_POPULATION = 0.5
 

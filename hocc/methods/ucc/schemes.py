@@ -44,5 +44,5 @@ class Scheme:
         return orders
 
     def transition_orders(self) -> dict[Block, int]:
-        """The orders that make the transition moment of a singly excited state right to `order`."""
-        return {(rank, 0): self.order + 1 - rank for rank in self.ranks}
+        """The orders of the moments between the ground state and excited determinants."""
+        return {(0, rank): self.order for rank in self.ranks}

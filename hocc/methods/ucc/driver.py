@@ -1,0 +1,187 @@
+"""Runs a UCC method: integrals, ground state, intermediates, states, then their moments."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from hocc.core.ao import packed_bytes
+from hocc.core.context import Context
+from hocc.core.costs import Estimate, StageCost
+from hocc.core.engine import Plan, Tensor
+from hocc.core.equations import Program, Symbol, inputs, written
+from hocc.core.hamiltonian import Hamiltonian, System
+from hocc.core.integrals import integrals, orbital_energies, transformation_bytes
+from hocc.core.spaces import Integers, space
+from hocc.methods import states
+from hocc.methods.secular import Secular, default_orbitals, repulsions
+from hocc.methods.ucc import equations, properties
+from hocc.methods.ucc.ground import GroundState
+from hocc.methods.ucc.schemes import Scheme
+
+
+def _orbitals(scheme: Scheme, system: System) -> dict[str, Integers]:
+    """The members of each space; a CVS method moves the core from o and O to c and C."""
+    members = default_orbitals(system)
+    for (core, valence), positions in zip(("co", "CO"), system.core, strict=True):
+        if scheme.core_valence:
+            members[core] = np.array(positions, dtype=np.int64)
+            members[valence] = np.setdiff1d(members[valence], members[core])
+    return members
+
+
+class Calculation:
+    """What a run and its estimate share."""
+
+    def __init__(self, name: str, system: System, context: Context) -> None:
+        self.name, self.system, self.context = name, system, context
+        self.scheme = scheme = Scheme.named(name)
+        self.orbitals = _orbitals(scheme, system)
+        self.spaces = {
+            c: space(system.irreps(c.isupper())[own]) for c, own in self.orbitals.items()
+        }
+        self.engine = context.engine(self.spaces)
+        core = [self.orbitals[c].tolist() for c in "cC" if c in self.orbitals]
+        key = "core " + "+".join(",".join(map(str, own)) for own in core) if core else ""
+        self.ground = GroundState(scheme, system.restricted, self.engine, context, key)
+        self.spins = states.requested_spins(system, context.options)
+        self.setup: Program = ()
+        products = {}
+        for spin in self.spins:
+            setup, products[spin] = equations.secular(scheme, spin)
+            shared = set(written(self.setup))
+            self.setup += tuple(term for term in setup if term.result[0][1].symbol not in shared)
+        blocks = tuple(
+            "c" * scheme.core_valence + "o" * (n - scheme.core_valence) + "v" * n
+            for n in scheme.ranks
+        )
+        orders = scheme.matrix_orders()
+        interacting = tuple(block for n, block in enumerate(blocks, 1) if orders[n, n])
+        self.matrix = Secular(name, blocks, products, interacting, key, has_fock=False)
+        self.constants = self.matrix.constants()
+        self.read = list(dict.fromkeys([*inputs(self.setup), *self.constants]))
+        self.slice_bytes = min(context.memory >> 4, 1 << 30)
+        # Unless more is asked for, the third-order methods take the moments of UCC2.
+        reduced = scheme.order == 3 and not context.options.full_moments
+        self.moments = replace(scheme, order=2, extended=False) if reduced else scheme
+
+    @cached_property
+    def intermediates(self) -> Plan:
+        made = set(written(self.setup))
+        return self.engine.plan(self.setup, [symbol for symbol in self.constants if symbol in made])
+
+    def costs(self) -> list[StageCost]:
+        def integral_bytes(symbols: list[Symbol]) -> int:
+            return self.ground.size([symbol for symbol in symbols if symbol.name == "v"])
+
+        needed = [s for s in dict.fromkeys([*self.ground.inputs, *self.read]) if s.name == "v"]
+        n_basis, ao = self.system.n_basis, packed_bytes(self.system.n_basis)
+        memory = {
+            "integrals": integral_bytes(needed),
+            "AO integrals": ao if 2 * ao <= self.context.memory else 0,
+            "buffers": transformation_bytes(self.engine, needed, n_basis, self.slice_bytes),
+        }
+        first_indices = sum(len(self.spaces[symbol.spaces[0]]) for symbol in needed)
+        costs = [
+            StageCost("integrals", float(first_indices * n_basis**4), memory),
+            self.ground.fit({"integrals": memory["integrals"]}),
+        ]
+        held = {"amplitudes": self.ground.size(self.ground.symbols)}
+        vectors = 0
+        if self.spins:
+            plan = self.intermediates
+            memory = {
+                **held,
+                "integrals": integral_bytes(self.read),
+                "intermediates": plan.intermediate_bytes,
+                "buffers": plan.buffer_bytes,
+            }
+            name = f"{self.name} intermediates"
+            costs.append(
+                StageCost(name, plan.multiply_adds, memory, moved_elements=plan.moved_elements)
+            )
+            made = set(written(self.setup)).intersection(self.constants)
+            memory = {
+                **held,
+                "integrals": integral_bytes(self.constants),
+                "intermediates": self.ground.size(list(made)),
+            }
+            costs += states.estimate(self.matrix, self.system, self.spaces, self.context, memory)
+            vectors = sum(
+                costs[-1].memory.get(item, 0) for item in ("finished states", "configurations")
+            )
+        held["finished states"] = vectors
+        return [
+            *costs,
+            properties.cost(
+                self.scheme, self.moments, self.system, self.spaces, self.context, held
+            ),
+        ]
+
+    def prepare(self, hamiltonian: Hamiltonian) -> dict[Symbol, Tensor]:
+        """Solve and report the ground state, and return what the eigensolver reads."""
+        context, ground = self.context, self.ground
+        energy = ground.load()
+        finished = states.is_finished(self.matrix, self.system, self.spaces, context)
+        solving = bool(self.spins) and (energy is None or not finished)
+        needed = [*(ground.inputs if energy is None else ()), *(self.read if solving else ())]
+        with context.stage("integrals"):
+            tensors = integrals(self.engine, hamiltonian, needed, self.orbitals, self.slice_bytes)
+            if solving:
+                repulsions(hamiltonian)
+            hamiltonian.release()
+        with context.stage(ground.name) as stage:
+            stage["resumed"] = bool(ground.amplitudes)
+            if energy is None:
+                ground.fit({"integrals": sum(tensor.data.nbytes for tensor in tensors.values())})
+                energy = ground.solve(tensors, orbital_energies(hamiltonian, self.orbitals), stage)
+        context.energy(ground.name, hamiltonian.energy + energy)
+        if not solving:
+            return {}
+        tensors = {s: tensors[s] for s in self.read if s in tensors} | ground.amplitudes
+        with context.stage(f"{self.name} intermediates") as stage:
+            stage["multiply_adds"] = self.intermediates.multiply_adds
+            tensors |= self.intermediates(tensors)
+        self.engine.release()
+        return {symbol: tensors[symbol] for symbol in self.constants} | ground.amplitudes
+
+
+def run(name: str, hamiltonian: Hamiltonian, context: Context) -> None:
+    """Report the ground state, the states that are asked for, and their dipole moments."""
+    calculation = Calculation(name, hamiltonian.system, context)
+    scheme, spaces, orbitals = calculation.scheme, calculation.spaces, calculation.orbitals
+    context.energy("HF", hamiltonian.energy)
+    if scheme.core_valence:
+        numbers = hamiltonian.system.n_frozen + 1 + orbitals["c"]
+        context.report("core", {"edge": context.options.edge, "orbitals": numbers.tolist()})
+    constants = calculation.prepare(hamiltonian)
+    found = []
+    if calculation.spins:
+        found = states.solve(calculation.matrix, hamiltonian, spaces, orbitals, constants, context)
+    elif scheme.core_valence or context.options.state_moments:
+        key = "singlets" if hamiltonian.system.restricted else "states"
+        context.monitor.note(f"Only the ground state is computed; method.{key} asks for states.")
+    del constants
+    if hamiltonian.mol is None:
+        context.monitor.note("An FCIDUMP has no dipole integrals, so no moments are computed.")
+        return
+    with context.stage(properties.STAGE) as stage:
+        dipoles = properties.Dipoles(
+            scheme, hamiltonian, spaces, orbitals, calculation.ground.amplitudes, context
+        )
+        ground = dipoles.ground_state()
+        context.report("dipole", ground.tolist())
+        dipoles.add_transitions(found, calculation.moments.transition_orders())
+        if context.options.state_moments:
+            dipoles.add_state_moments(found, calculation.moments.matrix_orders(), ground)
+        stage["multiply_adds"] = dipoles.multiply_adds
+
+
+def estimate(name: str, system: System, context: Context) -> Estimate:
+    """The cost of each stage, counted from the plans that `run` would use."""
+    calculation = Calculation(name, system, context)
+    ground, costs = calculation.ground, calculation.costs()
+    top = [s for s in ground.symbols if len(s.spaces) == 2 * calculation.scheme.rank]
+    return Estimate(costs, ground.size(top), {"diis_size": ground.history.size})

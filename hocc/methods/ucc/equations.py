@@ -1,0 +1,128 @@
+"""From the generator's equations to programs: core/valence split, factorisation, spin blocks.
+
+The Fock terms are left out of the programs, since orbital energies are applied elementwise.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import chain, permutations
+
+from hocc.algebra import unitary
+from hocc.algebra.blocks import split_core
+from hocc.algebra.cache import cached
+from hocc.algebra.factorize import factorize, hoist
+from hocc.algebra.spin import Spin
+from hocc.core.equations import (
+    Index,
+    Operand,
+    Program,
+    Symbol,
+    Term,
+    combine,
+    indices_of,
+    inputs,
+    rename,
+    without,
+)
+from hocc.methods.secular import Equations, TotalSpin
+from hocc.methods.ucc.schemes import Scheme
+
+_CORE_HOLES = {"s": 0, "r": 1, "l": 1, "sigma": 1, "D": 1}
+# By rank: the sizes for which contractions are ordered, and the largest intermediate.
+_TYPICAL = {2: ({"c": 6, "o": 20, "v": 120}, "ovvv"), 3: ({"o": 6, "v": 36}, "ooovvv")}
+
+
+def separated(scheme: Scheme, program: Program) -> Program:
+    """For a CVS method, `program` with no core index on an amplitude and one on every vector.
+
+    This is what setting the integrals of Eq. (3.1) to zero leaves of the core-excited block.
+    """
+
+    def exists(symbol: Symbol) -> bool:
+        holes = symbol.spaces.count("c")
+        return "v" not in symbol.spaces or holes == _CORE_HOLES.get(symbol.name, holes)
+
+    return split_core(program, exists) if scheme.core_valence else program
+
+
+def _factorized(scheme: Scheme, program: Program, prefix: str, *varying: str) -> Program:
+    program = without(program, [symbol for symbol in inputs(program) if symbol.name == "f"])
+    sizes, limit = _TYPICAL[scheme.rank]
+    return factorize(program, sizes, varying or None, limit, prefix=prefix)
+
+
+def _halved_ladder(term: Term) -> list[Term]:
+    """A product v[ab,cd] X[cd] on symmetric and antisymmetric pairs, which halves its cost."""
+    for integral, other in permutations(term.operands) if len(term.operands) == 2 else ():
+        outer = [i for i in indices_of(integral) if i not in indices_of(other)]
+        inner = [i for i in indices_of(integral) if i in indices_of(other)]
+        if len(integral) > 1 or integral[0][1].symbol[:2] != ("v", "vvvv") or len(inner) != 2:
+            continue
+        parts = [
+            [
+                _exchanged(own, pair, sign)
+                for own, pair in ((term.result, outer), (integral, inner), (other, inner))
+            ]
+            for sign in (1, -1)
+        ]
+        if all(map(all, parts)):
+            return [Term(result, term.factor / 4, (own, other)) for result, own, _ in parts]
+    return [term]
+
+
+def _exchanged(operand: Operand, pair: Sequence[Index], sign: int) -> Operand:
+    return combine(
+        [(1, operand), (sign, rename(operand, dict(zip(pair, pair[::-1], strict=True))))]
+    )
+
+
+def _on_spin_blocks(rules: Spin, program: Program) -> Program:
+    expanded = rules.expand(program)
+    return (
+        tuple(chain.from_iterable(map(_halved_ladder, expanded))) if rules.restricted else expanded
+    )
+
+
+def spin_rules(restricted: bool, spin: TotalSpin = 0) -> Spin:
+    """How amplitudes, and vectors of this total spin, fall into spin blocks."""
+    vectors = {"r", "l", "sigma"}
+    if spin == 1:
+        return Spin(restricted, odd=vectors, singlets={"s", "R"})
+    return Spin(restricted, singlets={"s", "R", *vectors})
+
+
+@cached
+def residuals(order: int, fifth_order: bool, restricted: bool) -> Program:
+    """The correlation energy E, and the residuals R without their orbital energies."""
+    scheme = Scheme(order)
+    program = unitary.ground_state(scheme.rank, order, fifth_order)
+    return _on_spin_blocks(spin_rules(restricted), _factorized(scheme, program, "G"))
+
+
+@cached
+def _secular(scheme: Scheme) -> Program:
+    program = unitary.secular_products(scheme.rank, scheme.matrix_orders())
+    return _factorized(scheme, separated(scheme, program), "M", "r")
+
+
+@cached
+def secular(scheme: Scheme, spin: TotalSpin) -> tuple[Program, Equations]:
+    """The intermediates that no trial vector enters, and the product with the secular matrix."""
+    rules = spin_rules(spin is not None, spin)
+    setup, loop = hoist(_on_spin_blocks(rules, _secular(replace(scheme, fifth_order=False))), {"r"})
+    return setup, Equations(rules, loop)
+
+
+@cached
+def _moments(scheme: Scheme, orders: unitary.Orders) -> Program:
+    generate = unitary.half_moments if (1, 1) in orders else unitary.property_products
+    return _factorized(scheme, separated(scheme, generate(scheme.rank, orders)), "P")
+
+
+@cached
+def moments(scheme: Scheme, orders: unitary.Orders, spin: TotalSpin) -> Program:
+    """The moments D[y] of the ground state, D[x,y] of transitions from it, or half of D[w,x,y]."""
+    program = _moments(replace(scheme, fifth_order=False), orders)
+    return spin_rules(spin is not None, spin).expand(program)

@@ -1,0 +1,50 @@
+"""The working equations that `hocc derive` prints: unfactorised, in spin orbitals."""
+
+from __future__ import annotations
+
+from hocc.algebra import unitary
+from hocc.core.equations import Program
+from hocc.core.errors import InputError
+from hocc.methods.ucc.equations import separated
+from hocc.methods.ucc.schemes import Scheme
+
+_LETTERS = "0sdt"
+
+
+def _section(scheme: Scheme, operator: str, block: unitary.Block) -> tuple[str, Program]:
+    """What a block is, with its order, and its terms."""
+    bra, ket = block
+    order = scheme.matrix_orders().get(block, scheme.order)
+    through = f"through order {order}"
+    if operator == "D":
+        what = (
+            "property matrix times r"
+            if ket
+            else "transition moment"
+            if bra
+            else "ground-state moment"
+        )
+        program = unitary.property_products(scheme.rank, {block: order})
+    elif ket:
+        what = "secular matrix times r"
+        program = unitary.secular_products(scheme.rank, {block: order})
+    else:
+        what = "amplitude equation R = 0" if bra else "correlation energy"
+        terms = unitary.ground_state(scheme.rank, order, scheme.fifth_order)
+        own = tuple(term for term in terms if len(term.result[0][1].indices) == 2 * bra)
+        return f"{what}, {through}" + " and in part 5" * scheme.fifth_order, own
+    return f"{what}, {through}", separated(scheme, program)
+
+
+def derive(name: str, block: str | None, operator: str) -> dict[str, Program]:
+    """The blocks of the transformed Hamiltonian H or one-electron operator D, by heading."""
+    scheme = Scheme.named(name)
+    blocks = {_LETTERS[rank]: (rank, 0) for rank in range(scheme.rank + 1)}
+    blocks |= {_LETTERS[bra] + _LETTERS[ket]: (bra, ket) for bra, ket in scheme.matrix_orders()}
+    if block is not None and block not in blocks:
+        raise InputError(f"--block: {name} has no block {block}; use {', '.join(blocks)}.")
+    sections = {}
+    for key in blocks if block is None else [block]:
+        heading, program = _section(scheme, operator, blocks[key])
+        sections[f"Block {key}: {heading}"] = program
+    return sections

@@ -1,0 +1,171 @@
+"""Dipole moments: of the ground state, of transitions from it, and between excited states."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from itertools import combinations, product
+
+import numpy as np
+
+from hocc.algebra.unitary import Orders
+from hocc.core.context import Context
+from hocc.core.costs import StageCost
+from hocc.core.engine import Engine, Plan, Tensor, Tensors
+from hocc.core.equations import Symbol, written
+from hocc.core.hamiltonian import Hamiltonian, System
+from hocc.core.spaces import Array, Spaces
+from hocc.methods.secular import Orbitals, TotalSpin
+from hocc.methods.states import State, as_tensors, requested
+from hocc.methods.ucc import equations
+from hocc.methods.ucc.schemes import Scheme
+
+STAGE = "dipole moments"
+_BATCH = 4  # the most states that are taken at once
+
+
+def _plan(scheme: Scheme, orders: Orders, spin: TotalSpin, engine: Engine) -> Plan:
+    program = equations.moments(scheme, orders, spin)
+    return engine.plan(program, [symbol for symbol in written(program) if symbol.name == "D"])
+
+
+def cost(
+    scheme: Scheme,
+    moments: Scheme,
+    system: System,
+    spaces: Spaces,
+    context: Context,
+    held: Mapping[str, int],
+) -> StageCost:
+    """The cost of all moments, as if every state were totally symmetric. `moments` sets orders."""
+    jobs: list[tuple[Orders, TotalSpin, int, int]] = [
+        ({(0, 0): scheme.order}, 0 if system.restricted else None, 0, 1)
+    ]
+    counts = Counter[TotalSpin]()
+    for request in requested(system, context.options):
+        counts[request.spin] += request.count
+    for spin, count in counts.items():
+        batches = -(-count // _BATCH)
+        if spin != 1:
+            jobs.append((moments.transition_orders(), spin, min(count, _BATCH), batches))
+        if context.options.state_moments:
+            jobs.append((moments.matrix_orders(), spin, min(count, _BATCH), batches**2))
+    components = (0,) * {1: 3, 2: 2 + (system.point_group == "Ci")}.get(len(system.irrep_names), 1)
+    total = StageCost(STAGE, 0.0, {**held, "intermediates": 0, "buffers": 0})
+    for orders, spin, size, repeats in jobs:
+        engine = context.engine({**spaces, "w": (0,) * size, "x": (0,) * size, "y": components})
+        plan = _plan(scheme, orders, spin, engine)
+        vectors = 8 * sum(engine.layout(s).size for s in plan.inputs if s.spaces[0] in "wx")
+        total.multiply_adds += repeats * plan.multiply_adds
+        total.moved_elements += repeats * plan.moved_elements
+        for item, need in (
+            ("intermediates", plan.intermediate_bytes + vectors),
+            ("buffers", plan.buffer_bytes),
+        ):
+            total.memory[item] = max(total.memory[item], need)
+    return total
+
+
+def oscillator_strength(energy: float, moment: Array) -> float:
+    return float(2 / 3 * energy * moment @ moment)
+
+
+def _batches(states: Sequence[State]) -> list[tuple[tuple[TotalSpin, int], list[int]]]:
+    """The positions of the states, in batches of one spin and irrep."""
+    groups: dict[tuple[TotalSpin, int], list[int]] = {}
+    for number, state in enumerate(states):
+        groups.setdefault((state.vectors.spin, state.irrep), []).append(number)
+    return [
+        (kind, own[n : n + _BATCH])
+        for kind, own in groups.items()
+        for n in range(0, len(own), _BATCH)
+    ]
+
+
+class Dipoles:
+    """Evaluates dipole moments in atomic units, in the frame of the job's coordinates."""
+
+    def __init__(
+        self,
+        scheme: Scheme,
+        hamiltonian: Hamiltonian,
+        spaces: Spaces,
+        orbitals: Orbitals,
+        amplitudes: Tensors,
+        context: Context,
+    ) -> None:
+        self.scheme, self.spaces, self.orbitals = scheme, spaces, orbitals
+        self.amplitudes, self.context = amplitudes, context
+        self.operator = hamiltonian.dipole_components()
+        self.integrals = [c.T @ self.operator.integrals @ c for c in hamiltonian.coefficients]
+        self.system = hamiltonian.system
+        self.multiply_adds = 0.0
+
+    def _elements(
+        self, orders: Orders, spin: TotalSpin, irrep: int, vectors: Mapping[str, Sequence[State]]
+    ) -> Array:
+        """The moments between bra states w and ket states x, if any, whose product is `irrep`."""
+        components = [k for k, own in enumerate(self.operator.irreps) if own == irrep]
+        if not components:
+            return np.zeros((*map(len, vectors.values()), 3))
+        batches = {letter: tuple(s.irrep for s in states) for letter, states in vectors.items()}
+        spaces = {**self.spaces, **batches, "y": (irrep,) * len(components)}
+        engine, tensors = self.context.engine(spaces), dict(self.amplitudes)
+        for letter, states in vectors.items():
+            own = self.context.engine({**self.spaces, "x": batches[letter]})
+            for symbol, tensor in as_tensors(states, own).items():
+                if letter == "w":
+                    symbol = Symbol("l" + symbol.name[1:], "w" + symbol.spaces[1:], symbol.group)
+                tensors[symbol] = Tensor(symbol, engine.layout(symbol), tensor.data)
+        plan = _plan(self.scheme, orders, spin, engine)
+        for symbol in plan.inputs:
+            if symbol.name == "d":
+                _, p, q = symbol.spaces
+                block = np.ix_(components, self.orbitals[p], self.orbitals[q])
+                tensors[symbol] = engine.pack(symbol, self.integrals[p.isupper()][block])
+        self.multiply_adds += plan.multiply_adds
+        (result,) = plan(tensors).values()
+        return np.asarray(result.dense() @ self.operator.axes[components])
+
+    def ground_state(self) -> Array:
+        """The dipole moment of nuclei and electrons."""
+        occupied = zip(self.integrals, self.system.n_occupied, strict=True)
+        reference = sum(np.einsum("kii->k", d[:, :n, :n]) for d, n in occupied)
+        spin = 0 if self.system.restricted else None
+        correlation = self._elements({(0, 0): self.scheme.order}, spin, 0, {})
+        return np.asarray(self.operator.constant + reference @ self.operator.axes + correlation)
+
+    def add_transitions(self, states: Sequence[State], orders: Orders) -> None:
+        """Give each state's record its transition dipole and oscillator strength."""
+        for (spin, irrep), numbers in _batches(states):
+            own = [states[n] for n in numbers]
+            moments = np.zeros((len(own), 3))
+            if spin != 1:
+                moments = self._elements(orders, spin, irrep, {"x": own})
+            for state, moment in zip(own, moments, strict=True):
+                state.record["transition_dipole"] = moment.tolist()
+                state.record["oscillator_strength"] = oscillator_strength(state.energy, moment)
+
+    def add_state_moments(self, states: Sequence[State], orders: Orders, ground: Array) -> None:
+        """Give each state's record its dipole; report the moments between states of one spin."""
+        half = np.zeros((len(states), len(states), 3))
+        for (bra, rows), (ket, columns) in product(_batches(states), repeat=2):
+            if bra[0] == ket[0]:
+                vectors = {"w": [states[n] for n in rows], "x": [states[n] for n in columns]}
+                half[np.ix_(rows, columns)] = self._elements(
+                    orders, bra[0], bra[1] ^ ket[1], vectors
+                )
+        moments = half + half.transpose(1, 0, 2)
+        for n, state in enumerate(states):
+            state.record["dipole"] = (ground + moments[n, n]).tolist()
+        entries = [
+            {
+                "from": m + 1,
+                "to": n + 1,
+                "transition_dipole": moments[m, n].tolist(),
+                "oscillator_strength": oscillator_strength(high.energy - low.energy, moments[m, n]),
+            }
+            for (m, low), (n, high) in combinations(enumerate(states), 2)
+            if low.spin == high.spin
+        ]
+        self.context.report("state_moments", entries)
