@@ -91,7 +91,7 @@ def main() -> int:
     missed = False
     for name in arguments.cases or CASES:
         case, runs = CASES[name], range(arguments.repeat)
-        with threadpool_limits({"openmp": arguments.threads, "blas": 1}):
+        with threadpool_limits(arguments.threads):
             peer, expected = min(time_pyscf(case) for _ in runs)
         analysis, making, energy = min(time_hocc(case, arguments.threads) for _ in runs)
         ratio, gap = analysis / peer, abs(energy - expected)
