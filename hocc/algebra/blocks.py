@@ -9,42 +9,78 @@ from itertools import chain, combinations_with_replacement, product
 from math import comb, prod
 from typing import NamedTuple
 
-from hocc.algebra.canonical import Graph, accumulate, bundles_of, monomials, shape_of, term_of
+from hocc.algebra.canonical import (
+    Graph,
+    accumulate,
+    bundles_of,
+    monomials,
+    moves_of,
+    parity,
+    shape_of,
+    slots_of,
+    term_of,
+)
 from hocc.core.equations import Index, Program, Symbol, Term, symbols_of, written
 from hocc.core.symmetry import Group, Permutation, permute
+
+_MIRROR = str.maketrans("ab", "ba")
 
 
 class Place(NamedTuple):
     """Where the elements with some colours are stored."""
 
     symbol: Symbol
+    colours: str
+    """Those of the stored block."""
     permutation: Permutation
     sign: int
     weight: int
     """How many colourings share this block."""
 
 
-def place(
-    symbol: Symbol,
-    images: Sequence[tuple[str, int]],
-    label: Callable[[str], tuple[str, str]],
-) -> Place | None:
-    """The block for colourings that are equal up to the given signs; None if it vanishes.
+def _images(colours: str, mirror: int) -> list[tuple[str, int]]:
+    return [(colours, 1), (colours.translate(_MIRROR), mirror)] if mirror else [(colours, 1)]
 
-    `label` gives the name and the spaces of the block that has the least colours.
-    """
-    orbit = [
-        ("".join(permute(colours, p)), p, s * sign)
-        for colours, sign in images
-        for p, s in symbol.group
+
+@cache
+def _least(group: Group, colours: str, mirror: int) -> tuple[str, Permutation, int]:
+    """The least equivalent colouring, and the permutation and sign that lead to it."""
+    found = []
+    for (own, sign), (move, move_sign) in product(_images(colours, mirror), moves_of(group)):
+        permutation = list(move)
+        for axes, exchange in slots_of(group):
+            ordered = sorted(permute(move, axes), key=own.__getitem__)
+            sign *= parity(ordered) if exchange < 0 else 1
+            for axis, source in zip(axes, ordered, strict=True):
+                permutation[axis] = source
+        found.append(("".join([own[n] for n in permutation]), tuple(permutation), sign * move_sign))
+    return min(found)
+
+
+@cache
+def _symmetry(group: Group, colours: str, mirror: int) -> tuple[Group | None, int]:
+    """The symmetry of a block, or None if it vanishes, and how many colourings share it."""
+    images = _images(colours, mirror)
+    elements = [
+        (p, s * sign) for own, sign in images for p, s in group if permute(own, p) == tuple(colours)
     ]
-    least, permutation, sign = min(orbit)
-    undo = sorted(range(len(permutation)), key=permutation.__getitem__)
-    group = Group((permute(undo, p), s * sign) for colours, p, s in orbit if colours == least)
-    if len({p for p, _ in group}) < len(group):
+    vanishes = len(dict(elements)) < len(set(elements))
+    return None if vanishes else Group(elements), len(images) * len(group) // len(elements)
+
+
+def place(
+    symbol: Symbol, colours: str, label: Callable[[str], tuple[str, str]], mirror: int = 0
+) -> Place | None:
+    """The block that holds a colouring; None if it vanishes.
+
+    `label` gives a block's name and spaces from its colours. If `mirror` is not 0, exchanging the
+    colours a and b only multiplies the tensor by it.
+    """
+    least, permutation, sign = _least(symbol.group, colours, mirror)
+    group, weight = _symmetry(symbol.group, least, mirror)
+    if group is None:
         return None
-    weight = len({colours for colours, _, _ in orbit})
-    return Place(Symbol(*label(least), group), permutation, sign, weight)
+    return Place(Symbol(*label(least), group), least, permutation, sign, weight)
 
 
 Locate = Callable[[Symbol, str], Place | None]
@@ -103,7 +139,7 @@ def refine(term: Term, palette: Callable[[str], str], source: Locate, target: Lo
 
 @cache
 def _core_block(symbol: Symbol, spaces: str) -> Place | None:
-    return place(symbol, [(spaces, 1)], lambda least: (symbol.name, least))
+    return place(symbol, spaces, lambda least: (symbol.name, least))
 
 
 def split_core(program: Sequence[Term], exists: Callable[[Symbol], bool]) -> Program:

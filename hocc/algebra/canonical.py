@@ -64,11 +64,15 @@ def slots_of(group: Group) -> tuple[Slot, ...]:
 
 
 @cache
+def moves_of(group: Group) -> list[Element]:
+    """The elements of `group` that keep the order within each slot."""
+    steps = [pair for axes, _ in slots_of(group) for pair in pairwise(axes)]
+    return [e for e in group if all(e[0][a] < e[0][b] for a, b in steps)]
+
+
+@cache
 def shape_of(symbol: Symbol) -> Shape:
-    slots = slots_of(symbol.group)
-    steps = [pair for axes, _ in slots for pair in pairwise(axes)]
-    moves = [e for e in symbol.group if all(e[0][a] < e[0][b] for a, b in steps)]
-    return Shape(symbol, slots, moves)
+    return Shape(symbol, slots_of(symbol.group), moves_of(symbol.group))
 
 
 def parity(items: Sequence[Any]) -> int:

@@ -33,7 +33,6 @@ from hocc.core.integrals import GROUPS
 from hocc.core.symmetry import permute
 
 _SPIN_FREE = ("f", "d")
-_MIRROR = str.maketrans("ab", "ba")
 
 
 class Block(NamedTuple):
@@ -58,13 +57,13 @@ def _spaces(spaces: str, spins: str) -> str:
 def _place(symbol: Symbol, spins: str, parity: int) -> Place | None:
     """The block with these spins; `parity` is 0 for unrestricted orbitals."""
     if not parity:
-        return place(symbol, [(spins, 1)], lambda own: (symbol.name, _spaces(symbol.spaces, own)))
+        return place(symbol, spins, lambda own: (symbol.name, _spaces(symbol.spaces, own)))
 
     def label(own: str) -> tuple[str, str]:
         suffix = "" if symbol.name in _SPIN_FREE else own.replace("-", "")
         return symbol.name + "." * bool(suffix) + suffix, symbol.spaces
 
-    return place(symbol, [(spins, 1), (spins.translate(_MIRROR), parity)], label)
+    return place(symbol, spins, label, parity)
 
 
 @cache
@@ -114,12 +113,14 @@ class Spin:
 
     def _source(self, symbol: Symbol, spins: str) -> Place | None:
         found = _place(symbol, spins, self._parity_of(symbol))
+        if found is None:
+            return None
         if symbol in self._views:
             exists = bool(self.operand(symbol, spins, indices_of(self._views[symbol])))
         elif symbol in self._filled and not self._is_view(symbol, spins):
-            exists = found is not None and found.symbol in self._filled[symbol]
+            exists = found.symbol in self._filled[symbol]
         else:
-            exists = _conserves(symbol, spins, symbol.name in self.operators)
+            exists = _conserves(symbol, found.colours, symbol.name in self.operators)
         return found if exists else None
 
     def _target(self, symbol: Symbol, spins: str) -> Place | None:
@@ -197,9 +198,8 @@ class Spin:
 
         def locate(result: bool, symbol: Symbol, spins: str) -> Place | None:
             found = (self._target if result else self._source)(symbol, spins)
-            if found and found.symbol not in origins:
-                own = "".join(permute(spins, found.permutation))
-                origins[found.symbol] = symbol, min(own, own.translate(_MIRROR)) if parity else own
+            if found:
+                origins[found.symbol] = symbol, found.colours
             return found
 
         plain = Term(parts[0], term.factor, tuple(parts[1:]))
