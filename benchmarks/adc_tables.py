@@ -68,14 +68,18 @@ def reference(molecule, memory):
     return build_hamiltonian(job_from_dict(tables), memory=memory)
 
 
+def calculation(name, hamiltonian, context):
+    both = replace(context, options=MethodOptions(singlets=1, triplets=1))
+    return Calculation(name, hamiltonian.system, both)
+
+
 class Solver:
     """One method on one molecule. Its intermediates serve any number of searches."""
 
-    def __init__(self, name, hamiltonian, context):
+    def __init__(self, name, hamiltonian, context, integrals):
         self.hamiltonian, self.context = hamiltonian, context
-        both = replace(context, options=MethodOptions(singlets=1, triplets=1))
-        self.calculation = Calculation(name, hamiltonian.system, both)
-        self.constants = self.calculation.constants(hamiltonian, release=False)
+        self.calculation = calculation(name, hamiltonian, context)
+        self.constants = self.calculation.constants(hamiltonian, dict(integrals))
 
     def solve(self, spin, counts):
         options = MethodOptions(
@@ -160,21 +164,23 @@ def compute(molecule, process, published, results, memory):
     missing = [method for method in METHODS[process] if method not in done]
     if not missing:
         return
+    start = time.process_time()
     hamiltonian = reference(molecule, memory)
     with tempfile.TemporaryDirectory() as folder:
         context = Context(
             threads=default_threads(), memory=memory, checkpoint=Checkpoint(Path(folder))
         )
+        highest = calculation(f"{process}-{missing[-1]}", hamiltonian, context)
+        integrals = highest.transform(hamiltonian)  # those of the lower orders are among them
 
         def matched(method):
-            solver = Solver(f"{process}-{method}", hamiltonian, context)
+            solver = Solver(f"{process}-{method}", hamiltonian, context, integrals)
             return list(match(solver, [row for row in published if row["method"] == method]))
 
         for method in missing:
-            start = time.process_time()
             if (process, method) == ("DEA", "ADC(3)"):
                 first_order = matched("ADC(1)")
-                solver = Solver("DEA-ADC(3)", hamiltonian, context)
+                solver = Solver("DEA-ADC(3)", hamiltonian, context, integrals)
                 lines = list(follow(solver, first_order, published))
             else:
                 lines = [compare(*entry) for entry in matched(method)]
@@ -186,7 +192,7 @@ def compute(molecule, process, published, results, memory):
             peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
             seconds = time.process_time() - start
             print(
-                f"{molecule} {process}-{method}: {seconds:.0f} CPU s, peak {peak:.1f} GB",
+                f"{molecule} {process}-{method}: after {seconds:.0f} CPU s, peak {peak:.1f} GB",
                 file=sys.stderr,
             )
 

@@ -12,13 +12,15 @@ from hocc.algebra.spin import Spin
 from hocc.core.ao import packed_bytes
 from hocc.core.context import Context
 from hocc.core.costs import Estimate, StageCost
-from hocc.core.engine import Plan, Tensor
+from hocc.core.engine import Plan, Tensor, Tensors
 from hocc.core.equations import Program, Symbol, inputs, needed_for, without, written
 from hocc.core.hamiltonian import Hamiltonian, System
-from hocc.core.integrals import integrals, orbital_energies, transformation_bytes
+from hocc.core.integrals import integrals, orbital_energies
 from hocc.core.spaces import orbital_spaces
+from hocc.core.transform import transform, working_bytes
 from hocc.methods import states
 from hocc.methods.adc.equations import ENERGIES, Scheme
+from hocc.methods.ladder import halve_ladders
 from hocc.methods.secular import (
     Equations,
     Secular,
@@ -54,13 +56,14 @@ def _derive(name: str, spins: tuple[TotalSpin, ...]) -> tuple[list[_Step], Secul
     programs = []
     for level, step in scheme.ground_state().items():
         programs += [
-            (level, rules.expand(step)),
+            (level, halve_ladders(rules.expand(step))),
             (level, rules.expand(scheme.parse(ENERGIES[level]))),
         ]
     programs.append((f"{name} intermediates", rules.expand(scheme.intermediates())))
 
     def on_blocks(own: Spin, program: Program) -> Program:
-        return own.expand(without(program, [s for s in inputs(program) if s.name == "f"]))
+        fock = [symbol for symbol in inputs(program) if symbol.name == "f"]
+        return halve_ladders(own.expand(without(program, fock)))
 
     equations = {}
     for spin in spins:
@@ -101,7 +104,7 @@ class Calculation:
         self.spaces = orbital_spaces(system)
         self.engine = context.engine(self.spaces)
         self.integrals = [symbol for symbol in self.read_from(0) if symbol.name == "v"]
-        self.slice_bytes = min(context.memory >> 5, 1 << 29)
+        self.slice_bytes = min(context.memory >> 3, 1 << 30)
 
     def read_from(self, first: int) -> list[Symbol]:
         """The tensors that step `first`, the later ones and the eigensolver read."""
@@ -111,15 +114,28 @@ class Calculation:
     def plan(self, step: _Step) -> Plan:
         return self.engine.plan(step.program, step.outputs)
 
-    def constants(self, hamiltonian: Hamiltonian, release: bool = True) -> dict[Symbol, Tensor]:
-        """Run the steps, report the ground state, and return what the eigensolver reads."""
-        context, energies = self.context, {"HF": hamiltonian.energy}
-        with context.stage("integrals"):
-            tensors = integrals(self.engine, hamiltonian, self.integrals, limit=self.slice_bytes)
+    def transform(self, hamiltonian: Hamiltonian) -> dict[Symbol, Tensor]:
+        """The blocks of integrals that the method reads. The AO integrals are then released."""
+        with self.context.stage("integrals"):
+            if (packed := hamiltonian.ao.incore()) is None:
+                tensors = integrals(
+                    self.engine, hamiltonian, self.integrals, limit=self.slice_bytes // 4
+                )
+            else:
+                members = default_orbitals(self.system).items()
+                orbitals = {c: hamiltonian.coefficients[c.isupper()][:, m] for c, m in members}
+                tensors = transform(self.engine, packed, self.integrals, orbitals, self.slice_bytes)
             if self.matrix.interacting:
                 repulsions(hamiltonian)
-            if release:
-                hamiltonian.release()
+            hamiltonian.release()
+        return tensors
+
+    def constants(self, hamiltonian: Hamiltonian, tensors: dict[Symbol, Tensor]) -> Tensors:
+        """Run the steps, report the ground state, and return what the eigensolver reads.
+
+        `tensors` holds the integrals, and loses each once it is no longer needed.
+        """
+        context, energies = self.context, {"HF": hamiltonian.energy}
         levels = {c: e if c in "vV" else -e for c, e in orbital_energies(hamiltonian).items()}
         numbered = list(enumerate(self.steps))
         for name in dict.fromkeys(step.stage for step in self.steps):
@@ -136,7 +152,8 @@ class Calculation:
                         elif not symbol.spaces:
                             energies[name] = list(energies.values())[-1] + tensor.item()
                             context.energy(name, energies[name])
-                    tensors = {s: tensors[s] for s in self.read_from(number + 1) if s in tensors}
+                    for symbol in tensors.keys() - self.read_from(number + 1):
+                        del tensors[symbol]
         self.engine.release()
         context.checkpoint.save(f"{self.matrix.name} ground state", energies)
         return tensors
@@ -157,7 +174,7 @@ class Calculation:
         memory = {
             "integrals": size(self.integrals),
             "AO integrals": ao if 2 * ao <= self.context.memory else 0,
-            "buffers": transformation_bytes(self.engine, self.integrals, n_basis, self.slice_bytes),
+            "buffers": working_bytes(self.engine, self.integrals, n_basis, self.slice_bytes),
         }
         first_indices = sum(len(self.spaces[symbol.spaces[0]]) for symbol in self.integrals)
         costs = [StageCost("integrals", float(first_indices * n_basis**4), memory)]
@@ -182,12 +199,12 @@ def run(name: str, hamiltonian: Hamiltonian, context: Context) -> None:
             f"No states are asked for, so {name} finds the lowest {DEFAULT_STATES}."
         )
     saved = context.checkpoint.load(f"{name} ground state")
-    constants = {}
+    constants: Tensors = {}
     if saved is not None and states.is_finished(matrix, hamiltonian.system, spaces, context):
         for level in sorted(ENERGIES.keys() & saved.keys()):
             context.energy(level, float(saved[level]))
     else:
-        constants = calculation.constants(hamiltonian)
+        constants = calculation.constants(hamiltonian, calculation.transform(hamiltonian))
     states.solve(
         matrix, hamiltonian, spaces, default_orbitals(hamiltonian.system), constants, context
     )
