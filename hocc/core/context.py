@@ -25,6 +25,7 @@ from hocc.core.engine import Engine
 from hocc.core.options import MethodOptions, Output, Tuning
 from hocc.core.packed import PANEL, PackedEngine
 from hocc.core.spaces import Spaces
+from hocc.core.world import World
 
 
 class Monitor:
@@ -70,6 +71,7 @@ class Context:
     checkpoint: Checkpoint = field(default_factory=Checkpoint)
     record: dict[str, Any] = field(default_factory=dict)
     """The result, in plain JSON types."""
+    world: World = field(default_factory=World)
 
     def engine(self, spaces: Spaces) -> Engine:
         """The engine that the job's tuning asks for."""
