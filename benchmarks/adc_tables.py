@@ -20,14 +20,16 @@ import sys
 import tempfile
 import time
 from collections import Counter, defaultdict
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
-
-import numpy as np
+from typing import Any
 
 from hocc.cli.state_tables import EV
 from hocc.core.checkpoint import Checkpoint
 from hocc.core.context import Context
+from hocc.core.engine import Tensors
+from hocc.core.hamiltonian import Hamiltonian
 from hocc.core.machine import default_threads
 from hocc.core.options import MethodOptions
 from hocc.job.reference import build_hamiltonian
@@ -35,6 +37,10 @@ from hocc.job.schema import job_from_dict
 from hocc.methods import states
 from hocc.methods.adc.driver import Calculation
 from hocc.methods.secular import default_orbitals
+from hocc.methods.states import State
+
+Row = dict[str, Any]
+Match = tuple[Row, State, list[State]]
 
 DATA = Path(__file__).parent / "data"
 TOLERANCE = 0.002  # eV
@@ -51,12 +57,12 @@ MOLECULES = """hydrogen_chloride water dinitrogen carbon_monoxide hydrogen_sulfi
     cyclopropene acetaldehyde streptocyanine""".split()  # noqa: SIM905
 
 
-def read(path):
+def read(path: Path) -> list[Row]:
     lines = path.read_text().splitlines() if path.exists() else []
     return list(csv.DictReader(line for line in lines if not line.startswith("#")))
 
 
-def reference(molecule, memory):
+def reference(molecule: str, memory: int) -> Hamiltonian:
     path = DATA / "quest" / f"{molecule}.xyz"
     charge = int(path.read_text().split("charge=")[1].split()[0])
     tables = {
@@ -68,7 +74,7 @@ def reference(molecule, memory):
     return build_hamiltonian(job_from_dict(tables), memory=memory)
 
 
-def calculation(name, hamiltonian, context):
+def calculation(name: str, hamiltonian: Hamiltonian, context: Context) -> Calculation:
     both = replace(context, options=MethodOptions(singlets=1, triplets=1))
     return Calculation(name, hamiltonian.system, both)
 
@@ -76,12 +82,14 @@ def calculation(name, hamiltonian, context):
 class Solver:
     """One method on one molecule. Its intermediates serve any number of searches."""
 
-    def __init__(self, name, hamiltonian, context, integrals):
+    def __init__(
+        self, name: str, hamiltonian: Hamiltonian, context: Context, integrals: Tensors
+    ) -> None:
         self.hamiltonian, self.context = hamiltonian, context
         self.calculation = calculation(name, hamiltonian, context)
         self.constants = self.calculation.constants(hamiltonian, dict(integrals))
 
-    def solve(self, spin, counts):
+    def solve(self, spin: str, counts: int | dict[str, int]) -> list[State]:
         options = MethodOptions(
             residual_tolerance=RESIDUAL, max_iterations=400, **{spin + "s": counts}
         )
@@ -94,7 +102,7 @@ class Solver:
             replace(self.context, options=options),
         )
 
-    def below(self, spin, ceiling):
+    def below(self, spin: str, ceiling: float) -> list[State]:
         """Every root up to `ceiling` in eV, and some more."""
         count = 8
         while (found := self.solve(spin, count))[-1].energy * EV < ceiling:
@@ -102,7 +110,7 @@ class Solver:
         return found
 
 
-def compare(row, state, found):
+def compare(row: Row, state: State, found: list[State]) -> Row:
     """A line of the results: a printed row and its state, numbered within its irrep."""
     return {
         **{key: row[key] for key in FIELDS[:5]},
@@ -115,13 +123,13 @@ def compare(row, state, found):
     }
 
 
-def nearest(row, found):
+def nearest(row: Row, found: list[State]) -> State:
     weight = float(row["doubles_weight"] or "nan")
     alike = [state for state in found if abs(state.record["doubles_weight"] - weight) < 0.03]
     return min(alike or found, key=lambda state: abs(state.energy * EV - float(row["energy_ev"])))
 
 
-def match(solver, rows):
+def match(solver: Solver, rows: list[Row]) -> Iterator[Match]:
     """Each row with its state and with all the roots of its spin."""
     for spin in SPINS:
         own = [row for row in rows if row["spin"] == spin]
@@ -129,7 +137,7 @@ def match(solver, rows):
         yield from ((row, nearest(row, found), found) for row in own)
 
 
-def follow(solver, first_order, published):
+def follow(solver: Solver, first_order: list[Match], published: list[Row]) -> Iterator[Row]:
     """The DEA-ADC(3) state with the largest overlap with each tabulated DEA-ADC(1) state."""
     names = solver.hamiltonian.system.irrep_names
     for spin in SPINS:
@@ -142,7 +150,7 @@ def follow(solver, first_order, published):
         for row, start, _ in own:
             irrep = names[start.irrep]
 
-            def overlap(state, start=start):
+            def overlap(state: State, start: State = start) -> float:
                 main = state.vector[: len(start.vector)]
                 return (main @ start.vector) ** 2 if state.irrep == start.irrep else 0.0
 
@@ -157,7 +165,7 @@ def follow(solver, first_order, published):
             yield {**line, "eom_ccsd_ev": printed["EOM-CCSD"]["energy_ev"]}
 
 
-def compute(molecule, process, published, results, memory):
+def compute(molecule: str, process: str, published: list[Row], results: Path, memory: int) -> None:
     done = {
         r["method"] for r in read(results) if (r["molecule"], r["process"]) == (molecule, process)
     }
@@ -173,7 +181,7 @@ def compute(molecule, process, published, results, memory):
         highest = calculation(f"{process}-{missing[-1]}", hamiltonian, context)
         integrals = highest.transform(hamiltonian)  # those of the lower orders are among them
 
-        def matched(method):
+        def matched(method: str) -> list[Match]:
             solver = Solver(f"{process}-{method}", hamiltonian, context, integrals)
             return list(match(solver, [row for row in published if row["method"] == method]))
 
@@ -197,7 +205,7 @@ def compute(molecule, process, published, results, memory):
             )
 
 
-def report(process, molecules, results):
+def report(process: str, molecules: Sequence[str], results: Path) -> int:
     """Print the comparison, and return how many rows do not match."""
     errors, misses, followed = defaultdict(list), [], []
     for row in read(results):
@@ -225,7 +233,7 @@ def report(process, molecules, results):
     return len(misses)
 
 
-def main():
+def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("process", choices=METHODS)
     parser.add_argument("molecules", nargs="*", help=f"default: all of {', '.join(MOLECULES)}")

@@ -157,7 +157,7 @@ def transform(
 ) -> dict[Symbol, Tensor]:
     """The blocks `symbols` of <pq|rs>, given the (AO, orbital) coefficients of each space.
 
-    Half-transformed integrals take `limit` bytes; each time they fill it costs a pass over `packed`.
+    Half-transformed integrals take `limit` bytes; each filling costs a pass over `packed`.
     """
     tensors = {symbol: engine.zeros(symbol) for symbol in symbols}
     filled = [tensor for tensor in tensors.values() if tensor.layout.size]

@@ -10,9 +10,10 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cache, reduce
 from itertools import combinations, pairwise, product
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
 
 from hocc.core.engine import Layout
@@ -168,7 +169,7 @@ class Configurations:
             self._maps.append((matrix, part.share * part.single.weights(), part.cuts()))
             self._norms += self._maps[-1][1] @ matrix.power(2)
 
-    def _patterns(self, orbitals: Integers) -> Integers:
+    def _patterns(self, orbitals: NDArray[Any]) -> Integers:
         ties = (orbitals[m] == orbitals[n] for m, n in _neighbours(self.block))
         return reduce(lambda number, tie: 2 * number + tie, ties, np.zeros(orbitals.shape[1], int))
 
@@ -215,12 +216,12 @@ class Configurations:
         """The inverse of `expand`: fill the rows of `vectors`."""
         vectors[:] = 0.0
         for (matrix, weights, cuts), data in zip(self._maps, blocks, strict=True):
-            values = np.empty(len(weights))
+            values, transposed = np.empty(len(weights)), matrix.T
             for n, row in enumerate(vectors):
                 for start, stop in pairwise(cuts):
                     own = data[_stretch(start, stop, n, len(vectors))]
                     np.multiply(own, weights[start:stop], out=values[start:stop])
-                row += values @ matrix
+                row += transposed @ values
         vectors /= self._norms
 
     def diagonal(

@@ -51,7 +51,7 @@ def odd_vectors(block: str, spin: TotalSpin) -> set[str]:
 def default_orbitals(system: System) -> dict[str, Integers]:
     """The members of the spaces o, O, v and V where no core space is split off."""
     members = {}
-    for (o, v), n_o, n_v in zip(("ov", "OV"), system.n_occupied, system.n_virtual, strict=True):
+    for o, v, n_o, n_v in zip("oO", "vV", system.n_occupied, system.n_virtual, strict=True):
         members[o], members[v] = np.arange(n_o), n_o + np.arange(n_v)
     return members
 

@@ -154,7 +154,7 @@ class _Search:
 
     def _save(self, solution: Solution) -> None:
         roots = solution.roots
-        arrays = {
+        arrays: dict[str, Any] = {
             "checked": solution.checked,
             "sectors": [root.sector for root in roots],
             "energies": [root.energy for root in roots],
