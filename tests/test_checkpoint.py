@@ -130,6 +130,6 @@ def test_slurm_limits(tmp_path):
 
 def test_default_threads(tmp_path):
     assert default_threads(1, {"OMP_NUM_THREADS": "3,1"}) == 3
-    assert default_threads(1, {"OMP_NUM_THREADS": "many"}) == usable_cores()
-    assert default_threads(10_000, {}) == 1
+    assert default_threads(4, {"OMP_NUM_THREADS": "many"}) == 4
+    assert default_threads(0, {}) == 1
     assert usable_cores(fake_root(tmp_path, {"sys/fs/cgroup/cpu.max": "50000 100000"})) == 1

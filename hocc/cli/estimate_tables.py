@@ -23,12 +23,17 @@ def render(record: Record) -> list[RenderableType]:
         verdict = text(f"It does NOT fit in {limit}.", "bold red")
     if fewest is not None and (fewest > 1 or ranks > 1):
         verdict += text(f" The fewest ranks that fit: {fewest}.")
+    traffic = ""
+    if ranks > 1 and "traffic" in record:
+        traffic = f"{size_text(record['traffic'])} received in an iteration, by the busiest rank"
     summary = {
         "Amplitudes": f"{size_text(record['amplitude_bytes'])} for one copy of the top rank",
         "Peak memory": size_text(record["peak_memory"]) + each,
         "Time": f"about {time_text(record['seconds'])} with {resources['threads']} "
         f"thread{'s' * (resources['threads'] > 1)}{each}, "
         f"at a GEMM rate of {2e-9 * record['gemm_rate']:.0f} GFLOP/s",
+        "Traffic": traffic,
+        "Imbalance": f"{record['imbalance']:.1%}" if ranks > 1 and "imbalance" in record else "",
         "Tuning": tuning_text(record["tuning"]),
     }
     return [
@@ -52,7 +57,9 @@ def _operations(stages: list[Record]) -> Table:
 
 def _memory(stages: list[Record]) -> Table:
     made = table("Memory", *(stage["name"] for stage in stages))
-    items = dict.fromkeys(item for stage in stages for item in stage["memory"])
+    items = dict.fromkeys(
+        item for stage in stages for item, size in stage["memory"].items() if size
+    )
     for item in sorted(items, key=lambda item: item == "program"):
         sizes = [stage["memory"].get(item, 0) for stage in stages]
         made.add_row(text(item), *(size_text(size) if size else "-" for size in sizes))

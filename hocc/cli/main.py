@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import importlib
 import os
 import signal
@@ -12,6 +13,7 @@ from typing import Any
 import click
 
 from hocc import __version__
+from hocc.cli.options import print_error
 from hocc.core.errors import HoccError
 
 # Each is the function of that name in the module of that name.
@@ -39,9 +41,7 @@ class _Commands(click.Group):
         try:
             return super().invoke(ctx)
         except HoccError as error:
-            from hocc.cli.console import make_console, text
-
-            make_console(stderr=True).print(text(f"Error: {error}", "red"), soft_wrap=True)
+            print_error(error)
             ctx.exit(error.status)
 
 
@@ -68,7 +68,9 @@ def cli() -> None:
 
 
 def _stop(number: int, frame: FrameType | None) -> None:
-    signal.signal(number, signal.SIG_DFL)  # a second one ends the process at once
+    # Launchers often deliver SIGTERM twice, and follow it with SIGKILL anyway.
+    signal.signal(signal.SIGTERM, signal.SIG_IGN)
+    signal.signal(signal.SIGINT, signal.SIG_DFL)  # a second Ctrl-C ends the process at once
     raise KeyboardInterrupt(signal.Signals(number).name)
 
 
@@ -79,6 +81,7 @@ def main() -> None:
     try:
         cli(prog_name="hocc")
     finally:
+        gc.freeze()  # nothing is gained by collecting on the way out
         try:
             sys.stdout.flush()
         except OSError:  # the reader has gone, as `head` does

@@ -1,4 +1,4 @@
-"""Options that several commands share."""
+"""Options, and ways to fail, that several commands share."""
 
 from __future__ import annotations
 
@@ -22,6 +22,13 @@ set_option = click.option(
     metavar="TABLE.KEY=VALUE",
     help="Override a key of the job; may be repeated.",
 )
+
+
+def print_error(error: HoccError) -> None:
+    """Say on standard error why the command failed."""
+    from hocc.cli.console import make_console, text
+
+    make_console(stderr=True).print(text(f"Error: {error}", "red"), soft_wrap=True)
 
 
 @contextlib.contextmanager

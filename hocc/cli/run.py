@@ -2,13 +2,22 @@
 
 from __future__ import annotations
 
+import contextlib
+import gc
 import re
+import sys
+import traceback
+from collections.abc import Iterator
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import click
 
-from hocc.cli.options import FILE, json_errors, json_option, set_option
+from hocc.cli.options import FILE, json_errors, json_option, print_error, set_option
 from hocc.core.errors import HoccError
+
+if TYPE_CHECKING:
+    from hocc.core.world import World
 
 
 def _part(ctx: click.Context, param: click.Parameter, value: str | None) -> tuple[int, int] | None:
@@ -18,6 +27,16 @@ def _part(ctx: click.Context, param: click.Parameter, value: str | None) -> tupl
     if not found or not 1 <= int(found[1]) <= int(found[2]):
         raise click.BadParameter("give K/N with K from 1 to N, such as 2/8.")
     return int(found[1]), int(found[2])
+
+
+@contextlib.contextmanager
+def _uncollected() -> Iterator[None]:
+    """Spare the garbage collector its searches through modules that are being imported."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.enable()
 
 
 @click.command(short_help="Run or resume a job.")
@@ -47,16 +66,48 @@ def run(
       hocc run water.toml --part 2/8
       mpirun -n 4 hocc run water.toml
     """
-    from hocc.cli.progress import ConsoleDisplay
-    from hocc.cli.show import print_record
-    from hocc.job.schema import load_job
+    with _uncollected():
+        from hocc.core.world import MpiWorld, launched_ranks
 
-    with json_errors(as_json):
-        job = load_job(path, overrides)
+    if launched_ranks()[1] <= 1:
+        _lead(path, overrides, as_json, fresh, part, None)
+        return
+    world = MpiWorld()
+    if world.rank > 0:
+        from hocc.job.ranks import follow
+
+        sys.exit(follow(world, lambda line: click.echo(line, err=True)))
+    status = 1
+    try:  # everything is printed before the ranks end, since that may take an abort
+        _lead(path, overrides, as_json, fresh, part, world)
+        status = 0
+    except HoccError as error:
+        print_error(error)
+        status = error.status
+    except (Exception, KeyboardInterrupt):
+        traceback.print_exc()
+    sys.exit(world.close(status))
+
+
+def _lead(
+    path: Path,
+    overrides: tuple[str, ...],
+    as_json: bool,
+    fresh: bool,
+    part: tuple[int, int] | None,
+    world: World | None,
+) -> None:
+    """The run of the only process, or of rank 0: nobody else prints or writes the result."""
+    with json_errors(as_json), _uncollected():
+        from hocc.cli.progress import ConsoleDisplay
+        from hocc.cli.show import print_record
+        from hocc.job.schema import load_job
+
+        job = load_job(path, overrides)  # before PySCF is imported, so that a slip is told at once
         from hocc.job.runner import Run
 
         display = ConsoleDisplay()
-        calculation = Run(job, display, fresh=fresh, part=part)
+        calculation = Run(job, display, fresh=fresh, part=part, world=world)
     try:
         record = calculation.execute()
     except (HoccError, KeyboardInterrupt) as error:

@@ -139,13 +139,16 @@ def _properties(record: Record) -> list[RenderableType]:
             f"Natural virtuals dropped: {pair_text(fno['n_dropped'])}; "
             f"their MP2 correction of {fno['correction']:.10f} Eh is included"
         )
+    level = f" ({record['density_level']})" if "density_level" in record else ""
     if "dipole" in record:
         x, y, z = (round(value, 6) + 0.0 for value in record["dipole"])
         length = (x * x + y * y + z * z) ** 0.5
-        lines.append(f"Dipole moment/au: x {x:.6f}, y {y:.6f}, z {z:.6f}; length {length:.6f}")
+        lines.append(
+            f"Dipole moment/au{level}: x {x:.6f}, y {y:.6f}, z {z:.6f}; length {length:.6f}"
+        )
     if "natural_occupations" in record:
         shown = " ".join(f"{n:.5f}" for n in record["natural_occupations"] if abs(n) >= 1e-3)
-        lines.append(f"Natural occupations above 0.001: {shown}")
+        lines.append(f"Natural occupations{level} above 0.001: {shown}")
     return [text(line) for line in lines]
 
 

@@ -83,12 +83,12 @@ def usable_cores(root: Path = Path("/")) -> int:
     return cores or 1
 
 
-def default_threads(sharing: int = 1, environ: Mapping[str, str] = os.environ) -> int:
-    """OMP_NUM_THREADS, or else an equal share of the cores that `sharing` processes may use."""
+def default_threads(cores: int, environ: Mapping[str, str] = os.environ) -> int:
+    """OMP_NUM_THREADS, or else one thread for each of this process's `cores`."""
     asked = environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip()
     if asked.isdecimal() and int(asked) > 0:
         return int(asked)
-    return max(usable_cores() // sharing, 1)
+    return max(cores, 1)
 
 
 def peak_memory() -> int:

@@ -10,6 +10,7 @@ from hocc.core.costs import Estimate, StageCost
 from hocc.core.errors import MemoryLimitError
 from hocc.core.machine import MemoryLimit, default_threads, memory_limit, usable_cores
 from hocc.core.options import Resources
+from hocc.core.world import MpiWorld, World
 from hocc.job.schema import Job
 from hocc.job.units import size_text
 
@@ -28,17 +29,23 @@ class Budget:
     warnings: tuple[str, ...] = ()
 
     @classmethod
-    def of(cls, resources: Resources, *, here: bool = True) -> Budget:
-        """What the job asks for, or else what the machine allows.
+    def of(cls, resources: Resources, world: World | None = None, *, here: bool = True) -> Budget:
+        """What the job asks for, or else this process's share of the machine.
 
         A job that runs `here` gets no more threads than there are cores for it.
         """
-        limit, threads = memory_limit(), resources.threads or default_threads()
-        warnings = []
-        if here and threads > (cores := usable_cores()):
+        if isinstance(world, MpiWorld):
+            cores, limit = world.cores, world.memory
+        else:
+            cores, limit = usable_cores(), memory_limit()
+        threads, warnings = resources.threads or default_threads(cores), []
+        if here and cores == 0:
+            threads = 1
+            warnings.append("The cores are oversubscribed: there are more ranks than cores.")
+        elif here and threads > cores:
             warnings.append(
                 f"{threads} threads would oversubscribe the {cores} core{'s' * (cores > 1)} "
-                f"of this process's affinity mask or quota; using {cores}."
+                f"that this process may use; using {cores}."
             )
             threads = cores
         if resources.memory is not None:
@@ -60,7 +67,7 @@ class Budget:
         """Bytes that are left for the SCF or the method."""
         return max(self.limit.size - self.overhead, 0)
 
-    def context(self, job: Job, ranks: int = 1) -> Context:
+    def context(self, job: Job, world: World) -> Context:
         """A context with this budget that reports to nobody and stores nothing."""
         scratch = None if job.resources.scratch is None else str(job.resources.scratch)
         return Context(
@@ -70,7 +77,8 @@ class Budget:
             threads=self.threads,
             memory=self.working,
             scratch=scratch,
-            ranks=ranks,
+            ranks=world.size,
+            world=world,
         )
 
     def scf_memory(self, n_basis: int) -> dict[str, int]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import json
+import os
 import platform
 import sys
 
@@ -99,8 +100,8 @@ def store_job(file: ResultFile, job: Job, problem: Problem) -> None:
     file.put("job/overrides", json.dumps(job.overrides))
     tables = ("molecule", "basis", "reference", "method", "resources", "tuning", "output")
     found = {name: getattr(job, name) for name in tables}
-    settings = {name: dict(table) for name, table in found.items() if table is not None}
-    file.put("job/settings", json.dumps(plain(settings), default=str))
+    settings = {name: dict(table) for name, table in found.items()}
+    file.put("job/settings", json.dumps(settings, default=lambda p: os.path.relpath(p, job.folder)))
     if problem.mol is not None:
         names = [("ghost-" if atom.ghost else "") + atom.element for atom in problem.atoms]
         file.put("molecule/elements", np.array(names, dtype="S"))

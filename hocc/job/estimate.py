@@ -12,6 +12,7 @@ from hocc.core.costs import Estimate, StageCost
 from hocc.core.errors import InputError
 from hocc.core.hamiltonian import System
 from hocc.core.machine import gemm_rate, usable_cores
+from hocc.core.world import World
 from hocc.job.bare import job_without_molecule
 from hocc.job.budget import Budget
 from hocc.job.describe import system_record
@@ -93,7 +94,7 @@ def _estimate(job: Job, system: System, ranks: int, notes: list[str]) -> Record:
         ranks = 1
 
     def cost(count: int) -> Estimate:
-        found: Estimate = family.estimate(method.name, system, budget.context(job, count))
+        found: Estimate = family.estimate(method.name, system, budget.context(job, World(0, count)))
         return found
 
     def fits(found: Estimate) -> bool:

@@ -15,11 +15,12 @@ from hocc.core.checkpoint import Checkpoint
 from hocc.core.costs import Estimate
 from hocc.core.errors import ConvergenceError, HoccError, InputError, MemoryLimitError
 from hocc.core.hamiltonian import Hamiltonian, System
-from hocc.core.machine import peak_memory
+from hocc.core.world import World
 from hocc.job import describe
 from hocc.job.budget import Budget, shortfall
 from hocc.job.files import ORBITALS, Files, claim, no_amplitudes
 from hocc.job.problem import prepare
+from hocc.job.ranks import summon, usage
 from hocc.job.recorder import Display, Recorder
 from hocc.job.reference import QUICK_FUNCTIONS, build_hamiltonian, quick_system
 from hocc.job.result import FORMAT, Record, ResultFile
@@ -31,12 +32,16 @@ _GUESS_MARGIN = 1.1  # how far a guessed occupation may overstate the memory
 class Calculation:
     """A method on a Hamiltonian, under a budget. `record` holds the result, however it ended."""
 
-    def __init__(self, job: Job, display: Display | None = None) -> None:
+    def __init__(
+        self, job: Job, display: Display | None = None, world: World | None = None
+    ) -> None:
         self.job = job
         self.recorder = Recorder(display or Display())
-        self.budget = Budget.of(job.resources)
+        self._idle_ranks = world is not None and world.size > 1 and not job.entry.distributed
+        self.world = World() if world is None or self._idle_ranks else world
+        self.budget = Budget.of(job.resources, self.world)
         self.record: Record = {}
-        self.context = self.budget.context(job)
+        self.context = self.budget.context(job, self.world)
         self.context.monitor = self.recorder
         self.context.record = self.recorder.record
         self.context.record.update(
@@ -59,7 +64,7 @@ class Calculation:
     def check_memory(self, system: System, margin: float = 1.0) -> Estimate:
         """The method's cost; raises MemoryLimitError if it does not fit."""
         job = self.job
-        quiet = self.budget.context(job)
+        quiet = self.budget.context(job, World(0, self.world.size))
         estimate: Estimate = self.family.estimate(job.method.name, system, quiet)
         needed = self.budget.peak(estimate, system.n_basis)
         self.context.record["resources"]["estimated_memory"] = needed
@@ -78,7 +83,9 @@ class Calculation:
             **self.check_memory(hamiltonian.system).tuning,
         }
         self.recorder.display.ready(self.recorder.snapshot())
+        summon(self.job, self.budget, hamiltonian, self.context)
         self.family.run(self.job.method.name, hamiltonian, self.context)
+        record["ranks"] = usage(self.world)
         states = record.get("states", [])
         if not (record.get("converged", True) and all(state["converged"] for state in states)):
             raise ConvergenceError(
@@ -90,6 +97,11 @@ class Calculation:
         """Limit the threads in a block, and record how it ends. A HoccError gets the `record`."""
         for warning in self.budget.warnings:
             self.recorder.warn(warning)
+        if self._idle_ranks:
+            name = self.job.method.name
+            self.recorder.note(
+                f"{name} is not distributed: rank 0 runs it once, and the rest wait."
+            )
         try:
             try:
                 with threadpool_limits(self.budget.threads):
@@ -118,7 +130,7 @@ class Calculation:
 
     def _conclude(self, status: str, error: str | None = None) -> None:
         record = self.context.record
-        record.setdefault("ranks", [{"peak_memory": peak_memory(), "bytes_received": 0}])
+        record.setdefault("ranks", usage(World()))
         record["checkpoint_seconds"] = self.context.checkpoint.seconds
         record["versions"] = describe.versions()
         if error is not None:
@@ -136,11 +148,12 @@ class Run(Calculation):
         *,
         fresh: bool = False,
         part: tuple[int, int] | None = None,
+        world: World | None = None,
     ) -> None:
         if part is not None:
             _check_part(job, fresh, part)
         _check_outputs(job)
-        super().__init__(job, display)
+        super().__init__(job, display, world)
         self.fresh = fresh
         self.context.part = part
         self.problem = prepare(job, self.recorder.notify)
