@@ -43,6 +43,14 @@ def test_without_a_folder_nothing_is_kept():
     assert (store.load("a"), store.keys(), store.due()) == (None, [], False)
 
 
+def test_a_vector_is_checked_and_read_in_pieces(store):
+    store.save("t", {"t3": np.arange(3e6), "e": 1})
+    assert list(store.load("t", without=["t3"])) == ["e"]
+    piece = np.zeros(2)
+    store.read_into("t", "t3", [(2_000_000, piece)])
+    assert piece.tolist() == [2_000_000, 2_000_001]
+
+
 def test_saving_makes_no_copy(store):
     array = np.ones(2 << 20)
     tracemalloc.start()

@@ -23,17 +23,12 @@ def render(record: Record) -> list[RenderableType]:
         verdict = text(f"It does NOT fit in {limit}.", "bold red")
     if fewest is not None and (fewest > 1 or ranks > 1):
         verdict += text(f" The fewest ranks that fit: {fewest}.")
-    traffic = ""
-    if ranks > 1 and "traffic" in record:
-        traffic = f"{size_text(record['traffic'])} received in an iteration, by the busiest rank"
     summary = {
         "Amplitudes": f"{size_text(record['amplitude_bytes'])} for one copy of the top rank",
         "Peak memory": size_text(record["peak_memory"]) + each,
         "Time": f"about {time_text(record['seconds'])} with {resources['threads']} "
         f"thread{'s' * (resources['threads'] > 1)}{each}, "
         f"at a GEMM rate of {2e-9 * record['gemm_rate']:.0f} GFLOP/s",
-        "Traffic": traffic,
-        "Imbalance": f"{record['imbalance']:.1%}" if ranks > 1 and "imbalance" in record else "",
         "Tuning": tuning_text(record["tuning"]),
     }
     return [
@@ -41,6 +36,7 @@ def render(record: Record) -> list[RenderableType]:
         *facts({"Orbitals": orbitals_text(system)}),
         *(text(f"Note: {note}") for note in record["notes"]),
         *("", _operations(record["stages"]), "", _memory(record["stages"]), ""),
+        *([_distribution(record["distribution"]), ""] if "distribution" in record else []),
         *facts(summary),
         verdict,
     ]
@@ -52,6 +48,13 @@ def _operations(stages: list[Record]) -> Table:
         repeats = f"~{stage['iterations']}" if stage["iterations"] > 1 else ""
         cells = f"{stage['multiply_adds']:.3e}", stage["leading_term"], repeats
         made.add_row(*map(text, (stage["name"], *cells, time_text(stage["seconds"]))))
+    return made
+
+
+def _distribution(stages: list[Record]) -> Table:
+    made = table("Stage", "Received by a rank", "Load imbalance")
+    for stage in stages:
+        made.add_row(text(stage["name"]), size_text(stage["traffic"]), f"{stage['imbalance']:.1%}")
     return made
 
 

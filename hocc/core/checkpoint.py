@@ -10,7 +10,7 @@ import contextlib
 import time
 import warnings
 import zlib
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from pathlib import Path
 from urllib.parse import quote, unquote
 
@@ -23,13 +23,9 @@ from hocc.core.atomic import replace_hdf5
 FORMAT = 1
 WRITE_SHARE = 0.04  # of the wall time, at most, goes into checkpoints that `due` asks for
 _SUFFIX = ".h5"
+_PIECE = 1 << 20  # elements
 # What h5py raises depends on which part of a file is damaged.
 DAMAGE = (OSError, KeyError, ValueError, TypeError, RuntimeError, OverflowError)
-
-
-def checksum(array: np.ndarray) -> int:
-    """CRC-32 of an array's elements in C order."""
-    return zlib.crc32(np.ascontiguousarray(array).reshape(-1).view(np.uint8).data)
 
 
 class Checkpoint:
@@ -58,14 +54,17 @@ class Checkpoint:
             return []
         return sorted(unquote(path.stem) for path in self.folder.glob(f"*{_SUFFIX}"))
 
-    def load(self, key: str) -> dict[str, np.ndarray] | None:
-        """The arrays saved under `key`, or None if there are none that can be trusted."""
+    def load(self, key: str, without: Collection[str] = ()) -> dict[str, np.ndarray] | None:
+        """The arrays saved under `key`, or None if there are none that can be trusted.
+
+        The vectors named in `without` are checked in pieces and not kept; see `read_into`.
+        """
         path = self._path(key)
         if path is None or not path.exists():
             return None
         try:
             with open(path, "rb") as raw, h5py.File(raw, "r") as file:
-                return self._read(file)
+                return self._read(file, without)
         except FileNotFoundError:
             return None
         except DAMAGE as error:
@@ -75,6 +74,14 @@ class Checkpoint:
                 f"Its work will be repeated; the file is kept as {kept.name}."
             )
             return None
+
+    def read_into(self, key: str, name: str, parts: Iterable[tuple[int, np.ndarray]]) -> None:
+        """Fill each array from its position in a stored vector, which `load` has checked."""
+        with open(self._path(key) or "", "rb") as raw, h5py.File(raw, "r") as file:
+            dataset = file[quote(name, safe="")]
+            for start, array in parts:
+                if len(array):
+                    dataset.read_direct(array, np.s_[start : start + len(array)])
 
     def save(self, key: str, arrays: Mapping[str, ArrayLike]) -> bool:
         """Store numeric arrays or scalars under `key`, and say whether that worked.
@@ -93,7 +100,7 @@ class Checkpoint:
                 for name, value in arrays.items():
                     array = np.asarray(value, order="C")
                     dataset = file.create_dataset(quote(name, safe=""), data=array)
-                    dataset.attrs["crc32"] = _seal(name, array)
+                    dataset.attrs["crc32"] = _seal(name, array, [array])
         except OSError as error:
             if key not in self._failed:
                 self.warn(
@@ -125,7 +132,7 @@ class Checkpoint:
             return None
         return self.folder / (quote(key, safe="()+,=") + _SUFFIX)
 
-    def _read(self, file: h5py.File) -> dict[str, np.ndarray]:
+    def _read(self, file: h5py.File, without: Collection[str]) -> dict[str, np.ndarray]:
         if file.attrs["format"] != FORMAT:
             raise ValueError(f"it has format {file.attrs['format']}, not {FORMAT}")
         if bytes(file.attrs["stamp"]).decode() != self.stamp:
@@ -135,8 +142,13 @@ class Checkpoint:
         arrays = {}
         for quoted in file:
             name, dataset = unquote(quoted), file[quoted]
-            arrays[name] = np.asarray(dataset[...])
-            if _seal(name, arrays[name]) != dataset.attrs["crc32"]:
+            if name in without:
+                pieces = (dataset[at : at + _PIECE] for at in range(0, len(dataset), _PIECE))
+                seal = _seal(name, dataset, pieces)
+            else:
+                arrays[name] = np.asarray(dataset[...])
+                seal = _seal(name, dataset, [arrays[name]])
+            if seal != dataset.attrs["crc32"]:
                 raise ValueError(f"the checksum of {name} is wrong")
         return arrays
 
@@ -152,6 +164,9 @@ class Checkpoint:
             return path
 
 
-def _seal(name: str, array: np.ndarray) -> int:
-    """A checksum that covers an array's name, type and shape as well as its elements."""
-    return zlib.crc32(f"{name} {array.dtype.str} {array.shape}".encode(), checksum(array))
+def _seal(name: str, whole: np.ndarray | h5py.Dataset, pieces: Iterable[np.ndarray]) -> int:
+    """A CRC-32 of an array's elements in C order, and then of its name, type and shape."""
+    crc = 0
+    for piece in pieces:
+        crc = zlib.crc32(piece.reshape(-1).view(np.uint8).data, crc)
+    return zlib.crc32(f"{name} {whole.dtype.str} {whole.shape}".encode(), crc)

@@ -94,6 +94,13 @@ class Budget:
         return self.overhead + max(estimate.peak_memory, sum(self.scf_memory(n_basis).values()))
 
 
+def why_serial(job: Job) -> str:
+    """Why MPI ranks cannot share this job; empty if they can."""
+    if not job.entry.distributed:
+        return f"{job.method.name} is not distributed"
+    return 'tuning.storage = "full" is not distributed' * (job.tuning.storage == "full")
+
+
 def shortfall(job: Job, estimate: Estimate, needed: int, budget: Budget) -> MemoryLimitError:
     """How much memory is missing, what takes it, and what can be done."""
     method, resources, tuning, limit = job.entry, job.resources, job.tuning, budget.limit

@@ -14,7 +14,7 @@ from hocc.core.hamiltonian import System
 from hocc.core.machine import gemm_rate, usable_cores
 from hocc.core.world import World
 from hocc.job.bare import job_without_molecule
-from hocc.job.budget import Budget
+from hocc.job.budget import Budget, why_serial
 from hocc.job.describe import system_record
 from hocc.job.files import stored_orbitals
 from hocc.job.problem import prepare
@@ -89,8 +89,8 @@ def estimate_sizes(
 def _estimate(job: Job, system: System, ranks: int, notes: list[str]) -> Record:
     method, budget = job.entry, Budget.of(job.resources, here=False)
     family = importlib.import_module(method.package)
-    if ranks > 1 and not method.distributed:
-        notes.append(f"{method.name} is not distributed: it runs on one rank.")
+    if ranks > 1 and why_serial(job):
+        notes.append(f"{why_serial(job)}: it runs on one rank.")
         ranks = 1
 
     def cost(count: int) -> Estimate:
@@ -101,10 +101,9 @@ def _estimate(job: Job, system: System, ranks: int, notes: list[str]) -> Record:
         return budget.peak(found, system.n_basis) <= budget.limit.size
 
     estimate = cost(ranks)
-    fewest = estimate.details.get("min_ranks")
-    if "min_ranks" not in estimate.details:
-        most = _MOST_RANKS if method.distributed else 1
-        fewest = _fewest(lambda count: fits(estimate if count == ranks else cost(count)), most)
+    most = 1 if why_serial(job) else _MOST_RANKS
+    fewest = _fewest(lambda count: fits(estimate if count == ranks else cost(count)), most)
+    details = estimate.details | (estimate.spread() if estimate.spread else {})
     measured = min(budget.threads, usable_cores())
     rate = gemm_rate(measured) * budget.threads / measured
     stages = [_stage_record(stage, rate * ranks, budget.overhead) for stage in estimate.stages]
@@ -129,7 +128,7 @@ def _estimate(job: Job, system: System, ranks: int, notes: list[str]) -> Record:
         "tuning": {"storage": job.tuning.storage, **estimate.tuning},
         "notes": notes,
     }
-    result: Record = plain(record | {k: v for k, v in estimate.details.items() if k not in record})
+    result: Record = plain(record | details)
     return result
 
 

@@ -11,7 +11,7 @@ from threadpoolctl import threadpool_limits
 
 from hocc.core.checkpoint import Checkpoint
 from hocc.core.context import Context
-from hocc.core.errors import HoccError, MemoryLimitError
+from hocc.core.errors import ConvergenceError, HoccError, MemoryLimitError
 from hocc.core.hamiltonian import Hamiltonian
 from hocc.core.machine import peak_memory
 from hocc.core.world import DismissedError, MpiWorld, World
@@ -43,7 +43,7 @@ def follow(world: MpiWorld, say: Callable[[str], None]) -> int:
     """On the other ranks: work until rank 0 ends the job, and return its exit status."""
     try:
         _work(world, world.listen(), lambda text: say(f"Warning on rank {world.rank}: {text}"))
-    except DismissedError:
+    except (DismissedError, ConvergenceError):  # rank 0 has met the same, and reports it
         pass
     except HoccError as error:
         world.fail(str(error), error.status)

@@ -17,7 +17,7 @@ from hocc.core.errors import ConvergenceError, HoccError, InputError, MemoryLimi
 from hocc.core.hamiltonian import Hamiltonian, System
 from hocc.core.world import World
 from hocc.job import describe
-from hocc.job.budget import Budget, shortfall
+from hocc.job.budget import Budget, shortfall, why_serial
 from hocc.job.files import ORBITALS, Files, claim, no_amplitudes
 from hocc.job.problem import prepare
 from hocc.job.ranks import summon, usage
@@ -37,7 +37,7 @@ class Calculation:
     ) -> None:
         self.job = job
         self.recorder = Recorder(display or Display())
-        self._idle_ranks = world is not None and world.size > 1 and not job.entry.distributed
+        self._idle_ranks = world is not None and world.size > 1 and bool(why_serial(job))
         self.world = World() if world is None or self._idle_ranks else world
         self.budget = Budget.of(job.resources, self.world)
         self.record: Record = {}
@@ -98,10 +98,7 @@ class Calculation:
         for warning in self.budget.warnings:
             self.recorder.warn(warning)
         if self._idle_ranks:
-            name = self.job.method.name
-            self.recorder.note(
-                f"{name} is not distributed: rank 0 runs it once, and the rest wait."
-            )
+            self.recorder.note(f"{why_serial(self.job)}: rank 0 runs it once, and the rest wait.")
         try:
             try:
                 with threadpool_limits(self.budget.threads):
