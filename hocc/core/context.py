@@ -21,6 +21,7 @@ from numpy.typing import NDArray
 from hocc.core.blis import tblis_einsum
 from hocc.core.checkpoint import Checkpoint
 from hocc.core.dense import DenseEngine
+from hocc.core.distributed import DistributedEngine
 from hocc.core.engine import Engine
 from hocc.core.options import MethodOptions, Output, Tuning
 from hocc.core.packed import PANEL, PackedEngine
@@ -73,12 +74,19 @@ class Context:
     """The result, in plain JSON types."""
     world: World = field(default_factory=World)
 
-    def engine(self, spaces: Spaces) -> Engine:
-        """The engine that the job's tuning asks for."""
+    def engine(self, spaces: Spaces, top: int = 0) -> Engine:
+        """The engine that the job's tuning asks for.
+
+        With `top`, the highest rank of the stored amplitudes, the ranks of the job share its work.
+        """
         if self.tuning.storage == "compact":
             panel = max(1 << 16, min(PANEL, self.memory >> 8))
             edge = self.tuning.block_size and self.tuning.block_size**3
-            return PackedEngine(spaces, self.threads, panel, edge)
+            local = PackedEngine(spaces, self.threads, panel, edge)
+            if not top or self.ranks == 1:
+                return local
+            world = self.world if self.world.size == self.ranks else World(0, self.ranks)
+            return DistributedEngine(local, world, top, self.tuning.batch_size)
         if self.tuning.backend == "tblis":
             return DenseEngine(spaces, partial(tblis_einsum, threads=self.threads))
         return DenseEngine(spaces)

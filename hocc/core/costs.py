@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 
@@ -35,7 +36,9 @@ class Estimate:
     tuning: dict[str, object] = field(default_factory=dict)
     """What a run would choose under the memory limit, by job key."""
     details: dict[str, object] = field(default_factory=dict)
-    """Further fields for the JSON output, such as traffic and imbalance over ranks."""
+    """Further fields for the JSON output."""
+    spread: Callable[[], dict[str, object]] | None = None
+    """Gives the fields on traffic and imbalance over ranks, for which it walks the schedule."""
 
     @property
     def peak_memory(self) -> int:

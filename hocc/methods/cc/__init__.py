@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from importlib import import_module
 from typing import Any
 
@@ -10,6 +11,7 @@ import numpy as np
 from hocc.core.ao import packed_bytes
 from hocc.core.context import Context
 from hocc.core.costs import Estimate, StageCost
+from hocc.core.distributed import world_of
 from hocc.core.equations import Program
 from hocc.core.errors import ConvergenceError, InputError
 from hocc.core.hamiltonian import Hamiltonian, System
@@ -44,7 +46,8 @@ class _Job:
 
     def __init__(self, name: str, system: System, context: Context, density: bool) -> None:
         self.context = context
-        self.engine = engine = context.engine(orbital_spaces(system))
+        top = max(_RANKS[_CORRECTIONS.get(name, (name, 0))[0]])
+        self.engine = engine = context.engine(orbital_spaces(system), top)
         model = restricted if system.restricted else import_module("hocc.methods.cc.unrestricted")
         self.stages: list[Stage] = []
         for level in _levels(name):
@@ -90,7 +93,21 @@ class _Job:
             tuning |= stage.tuning
         last = [stage for stage in self.stages if type(stage) is Iterative][-1]
         top = [symbol for symbol in last.leaves if rank_of(symbol) == last.rank]
-        return Estimate(costs, size_in_bytes(engine, top), tuning)
+        whole = size_in_bytes(self.context.engine(engine.spaces), top)
+        spread = partial(self._spread, costs[1:]) if world_of(engine).size > 1 else None
+        return Estimate(costs, whole, tuning, spread=spread)
+
+    def _spread(self, costs: list[StageCost]) -> dict[str, object]:
+        """The traffic and imbalance of each stage, and the worst among those that matter."""
+        rows, work = [], []
+        for stage, cost in zip(self.stages, costs, strict=True):
+            loads, traffic = stage.spread()
+            imbalance = float(loads.max() / loads.mean() - 1) if loads.any() else 0.0
+            rows.append({"name": stage.name, "traffic": int(traffic.max()), "imbalance": imbalance})
+            work.append(cost.iterations * loads.sum())
+        main = [row for row, own in zip(rows, work, strict=True) if own >= 0.01 * sum(work)]
+        worst = {key: np.max([row[key] for row in main]).item() for key in ("traffic", "imbalance")}
+        return worst | {"distribution": rows}
 
     def run(self, hamiltonian: Hamiltonian, prefix: str = "") -> State:
         context, first = self.context, self.stages[0]

@@ -9,10 +9,11 @@ import numpy as np
 
 from hocc.core.context import Context
 from hocc.core.costs import StageCost
+from hocc.core.distributed import spread
 from hocc.core.engine import Engine, Tensor
 from hocc.core.equations import Symbol
 from hocc.core.solver import History, is_converged, solve
-from hocc.core.spaces import is_virtual
+from hocc.core.spaces import Array, is_virtual
 from hocc.core.storage import load_tensors, save_tensors
 from hocc.methods.cc.model import Equations, rank_of
 from hocc.methods.cc.state import State, leading_term, size_in_bytes
@@ -92,6 +93,9 @@ class Iterative:
             sum(n * plan.moved_elements for plan, n in plans),
         )
 
+    def spread(self) -> tuple[Array, Array]:
+        return spread([(self._energy, 1), *self.plans.plans()])
+
     def run(self, state: State) -> None:
         self.context.energy(self.name, self.converge(state))
 
@@ -151,7 +155,7 @@ class Iterative:
         )
 
     def correlation_energy(self, tensors: Mapping[Symbol, Tensor]) -> float:
-        return self._energy(tensors)[self.equations.energy].item()
+        return self.context.world.agree(self._energy(tensors)[self.equations.energy].item())
 
 
 class _Iteration:

@@ -8,6 +8,7 @@ from typing import Protocol
 
 from hocc.core.context import Context
 from hocc.core.costs import StageCost
+from hocc.core.distributed import largest_share
 from hocc.core.engine import Engine, Tensor
 from hocc.core.equations import Symbol, Term, indices_of
 from hocc.core.hamiltonian import Hamiltonian
@@ -43,11 +44,15 @@ class Stage(Protocol):
     def cost(self, held: dict[str, int], memory: int) -> StageCost:
         """Choose the tuning that fits in `memory` beside what is `held`, and give its cost."""
 
+    def spread(self) -> tuple[Array, Array]:
+        """On several ranks: the work of each and the bytes that it receives, per iteration."""
+
     def run(self, state: State) -> None: ...
 
 
 def size_in_bytes(engine: Engine, symbols: Iterable[Symbol]) -> int:
-    return 8 * sum(engine.layout(symbol).size for symbol in symbols)
+    """On the rank that holds most."""
+    return 8 * sum(largest_share(engine.layout(symbol)) for symbol in symbols)
 
 
 def leading_term(costs: Iterable[tuple[Term, float]]) -> str:
