@@ -27,6 +27,8 @@ class Layout(ABC):
 
     shape: tuple[int, ...]
     size: int
+    distributed = False
+    """Whether each MPI rank holds only some of the elements."""
 
     @abstractmethod
     def pack(self, rows: Array, start: int, data: Array) -> None:

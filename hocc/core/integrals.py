@@ -11,6 +11,7 @@ from hocc.core.equations import Symbol
 from hocc.core.hamiltonian import Hamiltonian
 from hocc.core.spaces import Array, Integers
 from hocc.core.symmetry import exchanging, generate
+from hocc.core.transform import transform, working_bytes
 
 GROUPS = {
     "v": generate(4, ((1, 0, 3, 2), 1), ((2, 1, 0, 3), 1)),
@@ -19,7 +20,7 @@ GROUPS = {
 """The symmetry of real integrals."""
 
 SLICE_BYTES = 1 << 25
-"""The default size of the dense slices in which a block is transformed."""
+"""The default room for half-transformed integrals. Each refill is a pass over the AO integrals."""
 
 Orbitals = Mapping[str, Integers]
 """For each space, its positions among the correlated orbitals of its spin; capitals are beta."""
@@ -48,13 +49,8 @@ def transformation_bytes(
     engine: Engine, symbols: Iterable[Symbol], n_basis: int, limit: int = SLICE_BYTES
 ) -> int:
     """What `integrals` holds beside the AO integrals and its results."""
-    peak = 0
-    for symbol in symbols:
-        if symbol.name == "v":
-            p, q, r, s = (len(engine.spaces[x]) for x in symbol.spaces)
-            rows = min(p, max(1, limit // max(1, 8 * q * r * s)))
-            peak = max(peak, 8 * rows * r * (q * s + max(q * s, n_basis * (n_basis + 1) // 2)))
-    return peak
+    blocks = [symbol for symbol in symbols if symbol.name == "v"]
+    return working_bytes(engine, blocks, n_basis, limit) if blocks else 0
 
 
 def integrals(
@@ -66,14 +62,21 @@ def integrals(
 ) -> dict[Symbol, Tensor]:
     """Those of `symbols` that are integrals, transformed in slices of about `limit` bytes."""
     where = orbitals or default_orbitals(hamiltonian)
+    coefficients = {x: hamiltonian.coefficients[x.isupper()][:, own] for x, own in where.items()}
 
-    def block(symbol: Symbol) -> Tensor:
-        if symbol.name == "f":
-            fock = hamiltonian.fock[symbol.spaces.isupper()]
-            return engine.pack(symbol, fock[np.ix_(*(where[x] for x in symbol.spaces))])
-        p, q, r, s = (hamiltonian.coefficients[x.isupper()][:, where[x]] for x in symbol.spaces)
+    def fock(symbol: Symbol) -> Tensor:
+        matrix = hamiltonian.fock[symbol.spaces.isupper()]
+        return engine.pack(symbol, matrix[np.ix_(*(where[x] for x in symbol.spaces))])
+
+    def direct(symbol: Symbol) -> Tensor:
+        p, q, r, s = (coefficients[x] for x in symbol.spaces)
         return engine.pack_slices(
             symbol, lambda rows: hamiltonian.eri(p[:, rows], r, q, s).transpose(0, 2, 1, 3), limit
         )
 
-    return {symbol: block(symbol) for symbol in dict.fromkeys(symbols) if symbol.name in GROUPS}
+    wanted = dict.fromkeys(symbols)
+    tensors = {symbol: fock(symbol) for symbol in wanted if symbol.name == "f"}
+    blocks = [symbol for symbol in wanted if symbol.name == "v"]
+    if blocks and (packed := hamiltonian.ao.incore()) is not None:
+        return tensors | transform(engine, packed, blocks, coefficients, limit)
+    return tensors | {symbol: direct(symbol) for symbol in blocks}

@@ -60,11 +60,12 @@ def is_converged(state: Mapping[str, Any], context: Context) -> bool:
 def solve(iteration: Iteration, history: History, context: Context, stage: dict[str, Any]) -> float:
     """Converge and return the energy, or raise ConvergenceError. `stage` counts the iterations."""
     name, options, threads = stage["name"], context.options, context.threads
+    world = context.world  # each rank counts its share of a tensor that all of them hold
     segments = [
-        Segment(t.data, len(s.group), history.subsets.get(s))
+        Segment(t.data, len(s.group) / (t.layout.distributed or world.size), history.subsets.get(s))
         for s, t in iteration.amplitudes.items()
     ]
-    diis = DIIS(segments, history.size, threads, history.scratch)
+    diis = DIIS(segments, history.size, threads, history.scratch, world.sum)
     attempt, best, stalled = 0, inf, 0
     energy, change, residual = iteration.energy(), inf, inf
     single, state = (
@@ -77,6 +78,7 @@ def solve(iteration: Iteration, history: History, context: Context, stage: dict[
             with np.errstate(all="ignore"):
                 steps = iteration.sweep(shift, single)
                 length = sqrt(sum(t.layout.dot(t.data, t.data, threads) for t in steps.values()))
+                length = world.agree(length)
                 if length < _RUNAWAY:
                     diis.extrapolate([steps[symbol].data for symbol in iteration.amplitudes])
                 previous, energy = energy, iteration.energy()
@@ -97,7 +99,7 @@ def solve(iteration: Iteration, history: History, context: Context, stage: dict[
                 if is_converged(state, context):
                     iteration.save(state)
                     return energy
-                if context.checkpoint.due():
+                if world.agree(context.checkpoint.due()):
                     iteration.save(state)
                 single &= residual * min(rate or 1, 1) > max(
                     options.residual_tolerance, _SINGLE_FLOOR

@@ -18,6 +18,7 @@ from hocc.core import kernel
 from hocc.core.equations import (
     Index,
     Operand,
+    Ref,
     Symbol,
     Term,
     combine,
@@ -27,7 +28,7 @@ from hocc.core.equations import (
 )
 from hocc.core.layout import divide
 from hocc.core.spaces import is_virtual
-from hocc.core.symmetry import Group, generate, swap
+from hocc.core.symmetry import Element, Group, generate, permute, swap
 from hocc.core.tuples import Triples, triples
 
 Column = tuple[Index, ...]
@@ -149,7 +150,7 @@ def _virtuals(indices: Sequence[Index]) -> int:
 
 @lru_cache(maxsize=1 << 15)
 def as_product(term: Term, second_is_a: bool = False) -> Product | None:
-    """The matrix form of `term`; None if it vanishes by symmetry. A should be the smaller operand."""
+    """The matrix form of `term`, or None if it vanishes. A should be the smaller operand."""
     if len(term.operands) > 2:
         raise ValueError(f"a term must be factorised into products of two operands: {term}")
     ordered = term.operands[::-1] if second_is_a else term.operands
@@ -160,7 +161,9 @@ def as_product(term: Term, second_is_a: bool = False) -> Product | None:
         larger = max(pair[::-1], key=lambda n: len(orders[n]))
         shared = [i for i in orders[larger] if all(i in orders[n] for n in pair)]
         shared.sort(key=lambda index: is_virtual(index[0]))
-        found = [chain for n in pair if len(shared) > 1 for chain in chains_of(parts[n], shared)]
+        found = [
+            chain for n in pair[::-1] if len(shared) > 1 for chain in chains_of(parts[n], shared)
+        ]
         chains: list[Chain] = []
         for chain in sorted(found, key=lambda c: (-len(c.columns), len(c.columns[0]))):
             if not any(set(sum(chain.columns, ())) & set(sum(c.columns, ())) for c in chains):
@@ -182,6 +185,25 @@ def as_product(term: Term, second_is_a: bool = False) -> Product | None:
     )
 
 
+def _oriented(
+    coefficient: Fraction, ref: Ref, sides: Sequence[Sequence[Index]]
+) -> tuple[Fraction, Ref]:
+    """The equivalent member whose blocks change least often along the columns, then the rows."""
+    outer = divide(ref.symbol.spaces, ref.symbol.group).outer
+    if not any(is_virtual(ref.symbol.spaces[axis]) for axis in outer):
+        return coefficient, ref
+
+    def changes(element: Element) -> list[int]:
+        selecting = {ref.indices[element[0][axis]] for axis in outer}
+        return [
+            max((n for n, i in enumerate(side) if i in selecting), default=-1)
+            for side in sides[::-1]
+        ]
+
+    permutation, sign = min(ref.symbol.group, key=changes)
+    return sign * coefficient, Ref(ref.symbol, permute(ref.indices, permutation))
+
+
 def _describe(
     operands: tuple[Operand, Operand, Operand],
     compounds: tuple[Compound, Compound, Compound],
@@ -201,7 +223,7 @@ def _describe(
                 float(coefficient),
                 tuple(tuple(map(ref.indices.index, side)) for side in ordered),
             )
-            for coefficient, ref in operand
+            for coefficient, ref in (_oriented(*member, ordered) for member in operand)
         ]
         members.append((kernel.Member * len(described))(*described))
     result = operands[2]
