@@ -30,7 +30,7 @@ from hocc.core.checkpoint import Checkpoint
 from hocc.core.context import Context
 from hocc.core.engine import Tensors
 from hocc.core.hamiltonian import Hamiltonian
-from hocc.core.machine import default_threads
+from hocc.core.machine import default_threads, usable_cores
 from hocc.core.options import MethodOptions
 from hocc.job.reference import build_hamiltonian
 from hocc.job.schema import job_from_dict
@@ -176,7 +176,9 @@ def compute(molecule: str, process: str, published: list[Row], results: Path, me
     hamiltonian = reference(molecule, memory)
     with tempfile.TemporaryDirectory() as folder:
         context = Context(
-            threads=default_threads(), memory=memory, checkpoint=Checkpoint(Path(folder))
+            threads=default_threads(usable_cores()),
+            memory=memory,
+            checkpoint=Checkpoint(Path(folder)),
         )
         highest = calculation(f"{process}-{missing[-1]}", hamiltonian, context)
         integrals = highest.transform(hamiltonian)  # those of the lower orders are among them

@@ -304,8 +304,11 @@ class Davidson:
             if len(diagonal) > _WHOLE_SECTOR:
                 probes[n] = _Subspace(space.sector, [r.vector for r in roots if r.sector == n])
                 space.restart(len(probes[n].excluded) + 1, SMALLEST_DEPTH)  # make room
-                height = np.maximum(diagonal - max(cutoff, diagonal.min()), 0.0) + 0.3
-                probes[n].add(self.random.standard_normal((1, len(diagonal))) / height**2)
+                # Random weights, about even over the lowest configurations and fading above them.
+                start = np.empty((1, len(diagonal)))
+                places = np.arange(len(diagonal)) + 2 * len(probes[n].excluded) + 20
+                start[0, np.argsort(diagonal)] = self.random.standard_normal(len(places)) / places
+                probes[n].add(start)
         missed = False
         for _ in range(2 * self.max_iterations):
             self._advance(probes)
