@@ -16,6 +16,7 @@ from hocc.core.context import Context
 from hocc.core.errors import InputError
 from hocc.core.options import MethodOptions, Tuning
 from hocc.methods import adc
+from hocc.methods.adc.driver import Calculation
 
 DATA = Path(__file__).parent / "data"
 CASES = json.loads((DATA / "adc_values.json").read_text())["cases"]
@@ -138,3 +139,19 @@ def test_derive_selects_blocks():
         adc.derive("DIP-ADC(1)", "dd", "H")
     with pytest.raises(InputError, match="--operator"):
         adc.derive("DIP-ADC(3)", None, "D")
+
+
+def test_double_ionization_reads_only_the_integrals_that_it_needs():
+    system = hamiltonian(H4, "6-31G").system
+
+    def virtuals(symbols):
+        return max(symbol.spaces.count("v") for symbol in symbols)
+
+    second, third = (Calculation(f"DIP-ADC{n}", system, Context()) for n in ("(2)-x", "(3)"))
+    assert virtuals(second.integrals) == 2
+    assert virtuals(third.matrix.constants()) == 2
+
+
+def test_a_job_without_states_gets_the_lowest_singlets():
+    record = run("DEA-ADC(1)", hamiltonian(H4, "6-31G"))
+    assert [state["spin"] for state in record["states"]] == ["singlet"] * 4

@@ -29,7 +29,7 @@ from hocc.methods.secular import Diagonal, Orbitals, Preconditioned, Secular, To
 _SPIN_NAMES = {0: "singlet", 1: "triplet", None: None}
 _KEYS = {0: "singlets", 1: "triplets", None: "states"}
 _LARGEST_BATCH = 16
-_MAP_BYTES = 48  # per stored element of a vector: its map to coordinates, and the diagonal
+_MAP_BYTES = 80  # per stored element of a vector: its map to coordinates, and the diagonals
 _TYPICAL_ITERATIONS = 18
 
 
@@ -120,9 +120,11 @@ class _Search:
         choices += [(8, 8), (8, 4), (6, 2), (SMALLEST_DEPTH, 2), (SMALLEST_DEPTH, 1)]
         for depth, batch in choices:
             batch = min(batch, self.count + 2)
+            projected = min(depth * (self.count + 1), self.length) ** 2
+            vectors = self.length * vectors_held(self.count, len(self.sectors), depth)
             memory = {
                 **held,
-                "subspace": 8 * self.length * vectors_held(self.count, len(self.sectors), depth),
+                "subspace": 8 * (vectors + 6 * projected),
                 "configurations": _MAP_BYTES * stored * len(self.sectors),
                 "products": batch * (plan.intermediate_bytes + 8 * stored + 16 * self.length),
                 "buffers": plan.buffer_bytes,

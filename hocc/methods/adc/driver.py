@@ -15,9 +15,8 @@ from hocc.core.costs import Estimate, StageCost
 from hocc.core.engine import Plan, Tensor, Tensors
 from hocc.core.equations import Program, Symbol, inputs, needed_for, without, written
 from hocc.core.hamiltonian import Hamiltonian, System
-from hocc.core.integrals import integrals, orbital_energies
+from hocc.core.integrals import integrals, orbital_energies, transformation_bytes
 from hocc.core.spaces import orbital_spaces
-from hocc.core.transform import transform, working_bytes
 from hocc.methods import states
 from hocc.methods.adc.equations import ENERGIES, Scheme
 from hocc.methods.ladder import halve_ladders
@@ -117,14 +116,7 @@ class Calculation:
     def transform(self, hamiltonian: Hamiltonian) -> dict[Symbol, Tensor]:
         """The blocks of integrals that the method reads. The AO integrals are then released."""
         with self.context.stage("integrals"):
-            if (packed := hamiltonian.ao.incore()) is None:
-                tensors = integrals(
-                    self.engine, hamiltonian, self.integrals, limit=self.slice_bytes // 4
-                )
-            else:
-                members = default_orbitals(self.system).items()
-                orbitals = {c: hamiltonian.coefficients[c.isupper()][:, m] for c, m in members}
-                tensors = transform(self.engine, packed, self.integrals, orbitals, self.slice_bytes)
+            tensors = integrals(self.engine, hamiltonian, self.integrals, limit=self.slice_bytes)
             if self.matrix.interacting:
                 repulsions(hamiltonian)
             hamiltonian.release()
@@ -174,7 +166,7 @@ class Calculation:
         memory = {
             "integrals": size(self.integrals),
             "AO integrals": ao if 2 * ao <= self.context.memory else 0,
-            "buffers": working_bytes(self.engine, self.integrals, n_basis, self.slice_bytes),
+            "buffers": transformation_bytes(self.engine, self.integrals, n_basis, self.slice_bytes),
         }
         first_indices = sum(len(self.spaces[symbol.spaces[0]]) for symbol in self.integrals)
         costs = [StageCost("integrals", float(first_indices * n_basis**4), memory)]
