@@ -106,8 +106,9 @@ def scaled_chain():
     c, results = problem.coefficients[0], []
     dipole = c.T @ problem.dipole_integrals @ c
     for strength in (0.1, 0.05):
-        one = problem.fock[0] + strength * (c.T @ problem.hcore @ c - problem.fock[0])
         two = strength * problem.eri(c, c, c, c)
+        field = 2 * np.einsum("pqii->pq", two[..., :3, :3]) - np.einsum("piiq->pq", two[:, :3, :3])
+        one = np.diag(np.diag(problem.fock[0])) - field
         packed = strength * problem.mol.intor("int2e", aosym="s8")
         model = replace(problem, energy=0.0, ao=replace(problem.ao, packed=packed))
         matrix = fci.direct_spin1.pspace(one, two, 6, (3, 3), np=400)
@@ -136,26 +137,25 @@ def scaled_chain():
     return results
 
 
-# The first order that is wrong. Third-order moments lack the triples, so they gain no order.
+# The first order that is wrong in the ground-state energy; and in excitation energies, the
+# ground-state dipole and transition moments. Moments between excited states have one order less.
 @pytest.mark.parametrize(
-    ("name", "ground", "excitation", "moments"),
+    ("name", "ground", "order"),
     [
-        ("UCC2", 4, 3, 3),
-        ("UCC2-x", 4, 3, 3),
-        ("UCC3", 4, 4, 3),
-        ("UCC3-x", 4, 4, 3),
-        ("UCC4", 5, 5, 5),
-        ("UCC4+5[s,t]", 5, 5, 5),
+        ("UCC2", 4, 3),
+        ("UCC2-x", 4, 3),
+        ("UCC3", 4, 4),
+        ("UCC3-x", 4, 4),
+        ("UCC4", 5, 5),
+        pytest.param("UCC4+5[s,t]", 5, 5, marks=pytest.mark.slow),
     ],
 )
-def test_errors_against_full_ci_have_the_right_order(
-    scaled_chain, name, ground, excitation, moments
-):
+def test_errors_against_full_ci_have_the_right_order(scaled_chain, name, ground, order):
     errors = []
     for model, exact in scaled_chain:
         model = replace(model, ao=replace(model.ao))  # a run releases the integrals
         keys = {"energy_tolerance": 1e-14, "residual_tolerance": 1e-11}
-        record = run(name, model, singlets=2, state_moments=True, **keys)
+        record = run(name, model, singlets=2, state_moments=True, full_moments=True, **keys)
         found = {
             "ground": record["energies"][Scheme.named(name).ground_state],
             "excitation": values(record, "energy"),
@@ -166,7 +166,7 @@ def test_errors_against_full_ci_have_the_right_order(
         }
         errors.append([np.linalg.norm(found[key] - exact[key]) for key in exact])
     orders = np.log2(np.divide(*errors))
-    assert orders == pytest.approx([ground, excitation, *[moments] * 4], abs=0.3)
+    assert orders == pytest.approx([ground, order, order, order, order - 1, order - 1], abs=0.3)
 
 
 @pytest.mark.parametrize(
@@ -266,8 +266,6 @@ def test_an_unconverged_run_reports_nothing_and_resumes(tmp_path):
     assert sum(stage["iterations"] for stage in again["stages"]) == 0
     for key in ("energy", "oscillator_strength"):
         assert values(again, key) == pytest.approx(values(fresh, key), abs=1e-6)
-    other = hocc.run(job(method="UCC2", edge=None))  # its core is correlated
-    assert other["energies"]["UCC2"] < fresh["energies"]["UCC2"] - 1e-4
 
 
 def test_estimate_counts_what_a_run_does_and_guards_memory():

@@ -62,7 +62,7 @@ class Calculation:
         self.matrix = Secular(name, blocks, products, interacting, key, has_fock=False)
         self.constants = self.matrix.constants()
         self.read = list(dict.fromkeys([*inputs(self.setup), *self.constants]))
-        self.slice_bytes = min(context.memory >> 4, 1 << 30)
+        self.slice_bytes = min(context.memory >> 3, 1 << 30)
         # Unless more is asked for, the third-order methods take the moments of UCC2.
         reduced = scheme.order == 3 and not context.options.full_moments
         self.moments = replace(scheme, order=2, extended=False) if reduced else scheme

@@ -5,9 +5,7 @@ The Fock terms are left out of the programs, since orbital energies are applied 
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import replace
-from itertools import chain, permutations
 
 from hocc.algebra import unitary
 from hocc.algebra.blocks import split_core
@@ -15,15 +13,9 @@ from hocc.algebra.cache import cached
 from hocc.algebra.factorize import factorize, hoist
 from hocc.algebra.spin import Spin
 from hocc.core.equations import (
-    Index,
-    Operand,
     Program,
     Symbol,
-    Term,
-    combine,
-    indices_of,
     inputs,
-    rename,
     without,
 )
 from hocc.methods.secular import Equations, TotalSpin
@@ -53,38 +45,6 @@ def _factorized(scheme: Scheme, program: Program, prefix: str, *varying: str) ->
     return factorize(program, sizes, varying or None, limit, prefix=prefix)
 
 
-def _halved_ladder(term: Term) -> list[Term]:
-    """A product v[ab,cd] X[cd] on symmetric and antisymmetric pairs, which halves its cost."""
-    for integral, other in permutations(term.operands) if len(term.operands) == 2 else ():
-        outer = [i for i in indices_of(integral) if i not in indices_of(other)]
-        inner = [i for i in indices_of(integral) if i in indices_of(other)]
-        if len(integral) > 1 or integral[0][1].symbol[:2] != ("v", "vvvv") or len(inner) != 2:
-            continue
-        parts = [
-            [
-                _exchanged(own, pair, sign)
-                for own, pair in ((term.result, outer), (integral, inner), (other, inner))
-            ]
-            for sign in (1, -1)
-        ]
-        if all(map(all, parts)):
-            return [Term(result, term.factor / 4, (own, other)) for result, own, _ in parts]
-    return [term]
-
-
-def _exchanged(operand: Operand, pair: Sequence[Index], sign: int) -> Operand:
-    return combine(
-        [(1, operand), (sign, rename(operand, dict(zip(pair, pair[::-1], strict=True))))]
-    )
-
-
-def _on_spin_blocks(rules: Spin, program: Program) -> Program:
-    expanded = rules.expand(program)
-    return (
-        tuple(chain.from_iterable(map(_halved_ladder, expanded))) if rules.restricted else expanded
-    )
-
-
 def spin_rules(restricted: bool, spin: TotalSpin = 0) -> Spin:
     """How amplitudes, and vectors of this total spin, fall into spin blocks."""
     vectors = {"r", "l", "sigma"}
@@ -98,7 +58,7 @@ def residuals(order: int, fifth_order: bool, restricted: bool) -> Program:
     """The correlation energy E, and the residuals R without their orbital energies."""
     scheme = Scheme(order)
     program = unitary.ground_state(scheme.rank, order, fifth_order)
-    return _on_spin_blocks(spin_rules(restricted), _factorized(scheme, program, "G"))
+    return spin_rules(restricted).expand(_factorized(scheme, program, "G"))
 
 
 @cached
@@ -111,7 +71,7 @@ def _secular(scheme: Scheme) -> Program:
 def secular(scheme: Scheme, spin: TotalSpin) -> tuple[Program, Equations]:
     """The intermediates that no trial vector enters, and the product with the secular matrix."""
     rules = spin_rules(spin is not None, spin)
-    setup, loop = hoist(_on_spin_blocks(rules, _secular(replace(scheme, fifth_order=False))), {"r"})
+    setup, loop = hoist(rules.expand(_secular(replace(scheme, fifth_order=False))), {"r"})
     return setup, Equations(rules, loop)
 
 

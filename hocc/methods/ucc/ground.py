@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
+from math import inf
 from typing import Any
 
 from hocc.core.context import Context
@@ -11,11 +13,16 @@ from hocc.core.engine import Engine, Tensor, Tensors
 from hocc.core.equations import Symbol, inputs, without, written
 from hocc.core.solver import History, is_converged, solve
 from hocc.core.spaces import Array
+from hocc.core.storage import load_tensors, save_tensors
+from hocc.methods.ladder import halve_ladders
 from hocc.methods.ucc import equations
 from hocc.methods.ucc.schemes import Scheme
 
 _DIIS_SIZES = (8, 6, 4)
 _TYPICAL_ITERATIONS = 13
+# Splitting the ladder halves its multiply-adds but gathers the integrals twice, which pays only
+# with this many occupied pairs in an irrep.
+_LONG_LADDER = 400
 _LEAST_GAP = 0.1  # hartree; a smaller one is widened for the starting amplitudes
 
 
@@ -35,6 +42,8 @@ class GroundState:
         self.name, self.engine, self.context = scheme.ground_state, engine, context
         self.key = f"{self.name} amplitudes {key}".strip()
         self.program = equations.residuals(scheme.order, scheme.fifth_order, restricted)
+        if len(engine.spaces["o"]) ** 2 > _LONG_LADDER * len(set(engine.spaces["v"])):
+            self.program = halve_ladders(self.program)
         self.inputs, made = inputs(self.program), written(self.program)
         residuals = [symbol for symbol in made if symbol.name.partition(".")[0] == "R"]
         self.symbols = [_amplitude(symbol) for symbol in residuals]
@@ -110,28 +119,26 @@ class GroundState:
         return result.item()
 
     def save(self, state: Mapping[str, float]) -> None:
+        """Write the checkpoint; once the state is converged, complete the amplitudes first."""
         if is_converged(state, self.context):
             tensors = {**self._integrals, **self.amplitudes}
             for symbol, tensor in self.engine.run(self.program, tensors, self._direct).items():
                 self._divide(tensor, 0.0)
-                self.amplitudes[_amplitude(symbol)] = self.engine.zeros(_amplitude(symbol)).like(
-                    tensor.data
-                )
-        arrays = {repr(symbol): tensor.data for symbol, tensor in self.amplitudes.items()}
-        self.context.checkpoint.save(
-            f"{self.key} {self.context.tuning.storage}", {**state, **arrays}
-        )
+                self.amplitudes[_amplitude(symbol)] = replace(tensor, symbol=_amplitude(symbol))
+        elif self._direct:
+            state = {**state, "residual": inf}  # incomplete, so no looser tolerance accepts it
+        save_tensors(self.context.checkpoint, self.key, self.engine, self.amplitudes, state)
 
     def load(self) -> float | None:
         """Take the amplitudes of the checkpoint; return their energy if they are converged."""
-        saved: Any = self.context.checkpoint.load(f"{self.key} {self.context.tuning.storage}") or {}
-        finished = bool(saved) and is_converged(saved, self.context)
-        self.amplitudes = {
-            symbol: Tensor(symbol, self.engine.layout(symbol), saved[repr(symbol)])
-            for symbol in (self.symbols if finished else map(_amplitude, self._iterated))
-            if saved
-        }
-        return float(saved["energy"]) if finished else None
+        checkpoint = self.context.checkpoint
+        state = checkpoint.load(self.key, without=list(map(repr, self.symbols)))
+        finished = state is not None and is_converged(state, self.context)
+        symbols = self.symbols if finished else list(map(_amplitude, self._iterated))
+        if not (saved := load_tensors(checkpoint, self.key, self.engine, symbols)):
+            return None
+        self.amplitudes = saved[0]
+        return saved[1]["energy"] if finished else None
 
     def solve(
         self, integrals: Tensors, energies: Mapping[str, Array], stage: dict[str, Any]
