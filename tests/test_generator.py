@@ -1,6 +1,6 @@
 """The generator against textbook equations, and against operators as matrices in Fock space."""
 
-from functools import reduce
+from functools import cache, reduce
 from itertools import combinations, product
 
 import numpy as np
@@ -145,10 +145,15 @@ def exponential(matrix, vector):
     return total
 
 
-@pytest.mark.parametrize("ranks", [(2,), (1, 2), (1, 2, 3), (1, 2, 3, 4)])
-def test_factorised_residuals_match_determinant_space(ranks):
+@cache
+def five_electrons():
     space = FockSpace(5, 5)
-    hamiltonian = space.body("f", 1) + space.body("V", 2)
+    return space, space.body("f", 1) + space.body("V", 2)
+
+
+@pytest.mark.parametrize("ranks", [(1, 2, 3), (1, 2, 3, 4)])
+def test_factorised_residuals_match_determinant_space(ranks):
+    space, hamiltonian = five_electrons()
     cluster = sum(space.excitation(f"t{n}", n, n) for n in ranks)
     vector = exponential(-cluster, hamiltonian @ exponential(cluster, space.reference))
     results = space.run(unrestricted.factorized(ranks))

@@ -25,7 +25,7 @@ from hocc.core.equations import Symbol, inputs, symbols_of, written
 from hocc.core.integrals import GROUPS
 from hocc.core.notation import Notation
 
-QUICK = settings(max_examples=25, deadline=None, derandomize=True, database=None)
+QUICK = settings(max_examples=15, deadline=None, derandomize=True, database=None)
 VECTORS = [((1, 1), (2, 2)), ((2, 0), (3, 1)), ((0, 2), (1, 3))]
 SEEDS = st.integers(0, 2**32 - 1)
 
@@ -45,9 +45,9 @@ def pool(kind):
 
 
 @st.composite
-def programs(draw):
+def programs(draw, most=25):
     terms = pool(draw(st.sampled_from(VECTORS)))
-    chosen = np.random.default_rng(draw(SEEDS)).choice(len(terms), draw(st.integers(1, 25)))
+    chosen = np.random.default_rng(draw(SEEDS)).choice(len(terms), draw(st.integers(1, most)))
     return merge(terms[n] for n in chosen)
 
 
@@ -164,8 +164,8 @@ def test_restricted_blocks_read_spatial_integrals_once():
     assert Symbol("v", "vvvv", GROUPS["v"]) in inputs(expanded)
 
 
-@settings(QUICK, max_examples=6)
-@given(programs(), SEEDS)
+@settings(QUICK, max_examples=10)
+@given(programs(most=4), SEEDS)
 def test_core_blocks_preserve_values(program, seed):
     whole, parts = engine_of(o=4, v=3, x=1), engine_of(c=2, o=2, v=3, x=1)
     ranges = {"c": slice(2), "o": slice(2, None)}

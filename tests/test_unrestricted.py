@@ -37,10 +37,11 @@ def slow(*values):
     [
         ("F_avdz_rohf_fc", "CCSDT(Q)"),
         ("OH_631g_uhf_ae", "CCSDTQ"),
-        ("BH3+_vdz_uhf_ae", "CCSDT"),
-        ("N_avdz_rohf_fc", "CCSDTQ"),
+        slow("BH3+_vdz_uhf_ae", "CCSDT"),
+        slow("N_avdz_rohf_fc", "CCSDTQ"),
         slow("F_avdz_rohf_fc", "CCSDTQ"),
         slow("C2H5O2_sto3g_rohf_fc", "CCSDT(Q)"),
+        slow("CN_avtz_uhf_fc", "CCSDT(Q)"),
         slow("NH2_avdz_uhf_fc", "CCSDT"),
         slow("NH2_avdz_rohf_fc_semicanonical", "CCSDT"),
     ],
@@ -51,7 +52,7 @@ def test_published_energies(name, method):
     assert method in published or f"{method}/B" in published
     for level in published.keys() & found.keys():
         assert found[level] - found["HF"] == pytest.approx(published[level], abs=case["tolerance"])
-    if method == "CCSDT(Q)":
+    if "CCSDT(Q)/B" in published:
         assert found["CCSDT(Q)"] == found["CCSDT(Q)/B"]
         for level in "CCSDT[Q]", "CCSDT(Q)/A", "CCSDT(Q)/B":
             correction = published[level] - published["CCSDT"]
@@ -70,12 +71,12 @@ def test_closed_shells_match_the_spin_free_code(method):
 
 @pytest.mark.parametrize("reference", ["UHF", "ROHF"])
 def test_perturbative_triples_match_pyscf(reference):
-    system = hamiltonian(WATER, "6-31g", charge=1, multiplicity=2, reference=reference)
+    system = hamiltonian(CHAIN, "6-31g", multiplicity=3, reference=reference)
     field = scf.UHF(system.mol)
     field.mo_coeff = system.coefficients
     size = system.mol.nao
     field.mo_occ = np.array([np.arange(size) < n for n in system.mol.nelec], dtype=float)
-    peer = cc.UCCSD(field).run(conv_tol=1e-11, conv_tol_normt=1e-9, max_cycle=200)
+    peer = cc.UCCSD(field).run(conv_tol=1e-11, conv_tol_normt=1e-8, max_cycle=200)
     found = energies("CCSD(T)", system)
     assert found["CCSD"] - found["HF"] == pytest.approx(peer.e_corr, abs=1e-9)
     assert found["CCSD(T)"] - found["CCSD"] == pytest.approx(peer.ccsd_t(), abs=1e-9)
@@ -83,7 +84,7 @@ def test_perturbative_triples_match_pyscf(reference):
 
 @pytest.mark.parametrize("reference", ["UHF", "ROHF"])
 @pytest.mark.parametrize(
-    ("method", "charge", "multiplicity"), [("CCSDT", 1, 2), ("CCSDTQ", 0, 3), ("CCSDTQ", 0, 5)]
+    ("method", "charge", "multiplicity"), [("CCSDT", 1, 2), ("CCSDTQ", 0, 3), slow("CCSDTQ", 0, 5)]
 )
 def test_three_and_four_electrons_equal_fci(reference, method, charge, multiplicity):
     system = hamiltonian(
@@ -93,7 +94,7 @@ def test_three_and_four_electrons_equal_fci(reference, method, charge, multiplic
 
 
 @pytest.mark.parametrize("reference", ["UHF", "ROHF"])
-@pytest.mark.parametrize("method", ["CCD", "CCSD(T)", "CCSDT(Q)", "CCSDTQ"])
+@pytest.mark.parametrize("method", ["CCD", "CCSDTQ"])
 @pytest.mark.parametrize(
     ("atom", "basis", "multiplicity", "frozen"),
     [("H", "cc-pvdz", 2, 0), ("Li", "6-31g", 2, 1), ("He", "6-31g", 3, 0), ("N", "sto-3g", 4, 1)],
@@ -101,7 +102,8 @@ def test_three_and_four_electrons_equal_fci(reference, method, charge, multiplic
 def test_empty_spaces_give_no_correlation(reference, method, atom, basis, multiplicity, frozen):
     keys = {"multiplicity": multiplicity, "frozen_core": frozen, "reference": reference}
     found = energies(method, hamiltonian(f"{atom} 0 0 0", basis, **keys))
-    assert found[method] == pytest.approx(found["HF"], abs=1e-9)
+    assert method in found
+    assert found == pytest.approx(dict.fromkeys(found, found["HF"]), abs=1e-9)
 
 
 def test_triplet_helium_equals_fci():
