@@ -135,7 +135,8 @@ def test_a_result_is_replaced_only_by_one_that_holds_as_much(tmp_path):
     job = write_job(tmp_path, atoms=H2)
     hocc("run", job)
     higher = hocc_json("run", job, "--set", "method.name=CCSD(T)")
-    assert not list(tmp_path.glob("*old*"))
+    hocc("run", job, "--set", "resources.memory=1MB", status=4)
+    assert api.read_record(job.with_suffix(".h5")) == higher and not list(tmp_path.glob("*old*"))
     assert "job.old1.h5" in hocc("run", job).stderr
     assert api.read_record(tmp_path / "job.old1.h5") == higher
 

@@ -43,6 +43,13 @@ class _Commands(click.Group):
         except HoccError as error:
             print_error(error)
             ctx.exit(error.status)
+        except BrokenPipeError:
+            raise  # click ends quietly
+        except OSError as error:
+            print_error(
+                HoccError(f"{error.filename or 'Input or output'}: {error.strerror or error}.")
+            )
+            ctx.exit(HoccError.status)
 
 
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
@@ -82,7 +89,8 @@ def main() -> None:
         cli(prog_name="hocc")
     finally:
         gc.freeze()  # nothing is gained by collecting on the way out
-        try:
-            sys.stdout.flush()
-        except OSError:  # the reader has gone, as `head` does
-            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        for stream in filter(None, (sys.stdout, sys.stderr)):
+            try:
+                stream.flush()
+            except OSError:  # the reader has gone, as `head` does, or the disk is full
+                os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import time
 from typing import TYPE_CHECKING
 
@@ -13,6 +14,7 @@ from hocc.job.result import Record
 from hocc.job.units import time_text
 
 if TYPE_CHECKING:
+    from rich.console import RenderableType
     from rich.progress import Progress
 
 _LOG_STEP = 0.1  # a log gets a line for each tenth of a stage ...
@@ -34,7 +36,7 @@ class ConsoleDisplay(Display):
         self._line(f"hocc {__version__}  {tables.name_of(record)}", "bold")
 
     def ready(self, record: Record) -> None:
-        show(self.console, tables.header(record))
+        self._show(tables.header(record))
         self._clock = time.monotonic()
 
     def note(self, text: str) -> None:
@@ -101,4 +103,8 @@ class ConsoleDisplay(Display):
             self._bar = None
 
     def _line(self, line: str, style: str = "") -> None:
-        self.console.print(text(line, style), soft_wrap=True)
+        self._show([text(line, style)])
+
+    def _show(self, items: list[RenderableType]) -> None:
+        with contextlib.suppress(OSError):  # a log on a full disk must not end the calculation
+            show(self.console, items)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 from pathlib import Path
 from typing import Any
@@ -19,7 +20,8 @@ def print_record(record: dict[str, Any], as_json: bool, after_progress: bool = F
         console.print_json(record)
         return
     if after_progress:
-        click.echo(err=True)
+        with contextlib.suppress(OSError):
+            click.echo(err=True)
     console.show(console.make_console(), tables.render(record))
 
 

@@ -50,7 +50,7 @@ class Files:
         if self.earlier is None or self.result is None:
             return
         with contextlib.suppress(OSError, InputError):
-            if not written:
+            if not written or record["status"] in ("refused", "does not fit"):
                 self.earlier.rename(self.result)
             elif _covers(record, read_record(self.earlier)):
                 self.earlier.unlink()
@@ -61,26 +61,26 @@ class Files:
 @contextlib.contextmanager
 def claim(
     result: Path | None,
-    fingerprint: str,
+    start: Record,
     monitor: Monitor,
     *,
     checkpoint: bool,
     fresh: bool,
     part: tuple[int, int] | None,
 ) -> Iterator[Files]:
-    """Lock a job's files and clear the way for it. `fingerprint` identifies its orbitals."""
+    """Lock a job's files and clear the way for it. `start` is its record so far."""
     if result is None:
         yield Files()
         return
     if result.is_dir():
         raise InputError(f"output.file: {result} is a folder; name a file, such as result.h5.")
-    folder = checkpoint_folder(result)
+    folder, fingerprint = checkpoint_folder(result), start["fingerprint"]
     with contextlib.ExitStack() as stack:
         try:
             result.parent.mkdir(parents=True, exist_ok=True)
             stack.enter_context(locked(result, monitor.warn, shared=part is not None))
             if part is None:
-                earlier = _clear(result, folder if checkpoint else None, fingerprint, monitor)
+                earlier = _clear(result, folder if checkpoint else None, start, monitor)
                 kept = checkpoint and _open_folder(folder, fingerprint, fresh, monitor)
                 files = Files(result, folder if kept else None, earlier)
             else:
@@ -105,10 +105,10 @@ def no_amplitudes(folder: Path | None) -> InputError:
     )
 
 
-def _clear(result: Path, folder: Path | None, fingerprint: str, monitor: Monitor) -> Path | None:
+def _clear(result: Path, folder: Path | None, start: Record, monitor: Monitor) -> Path | None:
     """Move aside whatever this run must not overwrite. Returns an earlier result of its own."""
     remove_partials(result.parent, result.name)
-    aside = _free_name(result)
+    aside, fingerprint = _free_name(result), start["fingerprint"]
     earlier, moves = None, []
     if result.exists():
         try:
@@ -124,7 +124,9 @@ def _clear(result: Path, folder: Path | None, fingerprint: str, monitor: Monitor
             if not record.get("energies") and record["status"] != "done":
                 pass  # a run that ended before its SCF did
             elif record.get("fingerprint") == fingerprint:
-                earlier = result.rename(aside)
+                unfinished = record["status"] in ("running", "interrupted")
+                if not (unfinished and folder and record["options"] == start["options"]):
+                    earlier = result.rename(aside)  # unless this run simply goes on from it
             else:
                 moves.append((result, aside))
     if folder is not None and _is_used(folder) and _identity(folder) != fingerprint:

@@ -192,7 +192,7 @@ class Run(Calculation):
         output = self.job.output
         return claim(
             output.file,
-            self.fingerprint,
+            self.recorder.snapshot(),
             self.recorder,
             checkpoint=output.checkpoint,
             fresh=self.fresh,
