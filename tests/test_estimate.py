@@ -88,5 +88,6 @@ def test_a_small_job_under_a_tiny_limit_exits_4(tmp_path):
 
 def test_the_search_for_the_fewest_ranks():
     for needed in (1, 2, 3, 17, 100):
-        assert _fewest(needed.__le__, 100) == needed
-    assert _fewest((101).__le__, 100) is None
+        for start in (1, 17, 100):
+            assert _fewest(needed.__le__, 100, start, needed // 2) == needed
+    assert _fewest((101).__le__, 100, 1, 0) is None

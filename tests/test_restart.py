@@ -9,7 +9,7 @@ import hocc as api
 
 # Runs hocc with a checkpoint at every chance, and signals it at a chosen moment.
 VICTIM = """
-import os, sys
+import os, sys, threading
 from hocc.cli.main import main
 from hocc.core.checkpoint import Checkpoint
 from hocc.job.recorder import Recorder
@@ -34,9 +34,18 @@ def on_progress(self, stage, done, total):
     if moment == "(Q)" and "(Q)" in stage and done > total / 2:
         strike()
 
+def write_half(file, data, position):
+    if threading.current_thread() is not threading.main_thread():  # the result file's writer
+        return pwrite(file, data, position)
+    os.pwrite = pwrite
+    written = pwrite(file, data[: len(data) // 2], position)
+    strike()
+    return written
+
 def on_save(self, key, arrays):
+    global moment
     if armed and moment == "write":
-        os.pwrite = lambda file, data, at: (pwrite(file, data[: len(data) // 2], at), strike())
+        os.pwrite, moment = write_half, "never"
     return save(self, key, arrays)
 
 Recorder.iteration, Recorder.progress, Checkpoint.save = on_iteration, on_progress, on_save

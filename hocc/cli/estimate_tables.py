@@ -36,7 +36,7 @@ def render(record: Record) -> list[RenderableType]:
         *facts({"Orbitals": orbitals_text(system)}),
         *(text(f"Note: {note}") for note in record["notes"]),
         *("", _operations(record["stages"]), "", _memory(record["stages"]), ""),
-        *([_distribution(record["distribution"]), ""] if "distribution" in record else []),
+        *((_distribution(record["distribution"]), "") if "distribution" in record else ()),
         *facts(summary),
         verdict,
     ]

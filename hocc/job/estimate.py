@@ -102,7 +102,8 @@ def _estimate(job: Job, system: System, ranks: int, notes: list[str]) -> Record:
 
     estimate = cost(ranks)
     most = 1 if why_serial(job) else _MOST_RANKS
-    fewest = _fewest(lambda count: fits(estimate if count == ranks else cost(count)), most)
+    too_few = estimate.amplitude_bytes // budget.limit.size
+    fewest = _fewest(lambda n: fits(estimate if n == ranks else cost(n)), most, ranks, too_few)
     details = estimate.details | (estimate.spread() if estimate.spread else {})
     measured = min(budget.threads, usable_cores())
     rate = gemm_rate(measured) * budget.threads / measured
@@ -145,13 +146,12 @@ def _stage_record(stage: StageCost, rate: float, overhead: int) -> Record:
     }
 
 
-def _fewest(fits: Callable[[int], bool], most: int) -> int | None:
-    """The smallest count up to `most` that fits, given that more never need more memory."""
-    if fits(1):
-        return 1
-    if most == 1 or not fits(most):
-        return None
-    low, high = 1, most
+def _fewest(fits: Callable[[int], bool], most: int, high: int, low: int) -> int | None:
+    """The smallest count up to `most` that fits. The search starts at `high`; `low` is too few."""
+    while not fits(high):
+        if high >= most:
+            return None
+        low, high = max(low, high), min(most, 4 * max(low, high))
     while high - low > 1:
         middle = max(low + 1, int((low * high) ** 0.5))
         low, high = (low, middle) if fits(middle) else (middle, high)
