@@ -1,6 +1,9 @@
 /* C[m,n] += A[m,k] B[k,n] on packed tensors, as gather, GEMM and scatter, for each irrep.
    Called through ctypes, so without the GIL. It knows no chemistry and links no BLAS. */
 #include <Python.h>
+#ifdef __SSE2__
+#include <xmmintrin.h>
+#endif
 
 #include "_pool.h"
 #include "_tiles.h"
@@ -36,43 +39,22 @@ static i64 even(i64 length, i64 most) {
     return size < 32 ? size : MIN(length, pieces(size, 8) * 8);
 }
 
-static Tile tile_of(int sector, int flipped, i64 r0, i64 r1, i64 c0, i64 c1, double *data) {
-    if (flipped) return (Tile){sector, {c0, r0}, {c1, r1}, r1 - r0, data};
-    return (Tile){sector, {r0, c0}, {r1, c1}, c1 - c0, data};
+static Tile tile_of(const Job *job, int part, int sector, i64 r0, i64 r1, i64 c0, i64 c1, void *data) {
+    if (job->step->flipped[part]) return (Tile){sector, job->single, {c0, r0}, {c1, r1}, r1 - r0, data};
+    return (Tile){sector, job->single, {r0, c0}, {r1, c1}, c1 - c0, data};
 }
 
-VECTORIZED static void narrow(const double *restrict from, float *restrict to, i64 n) {
-    /* Tiny values would become subnormal, which is slow. */
-    for (i64 x = 0; x < n; x++) to[x] = fabs(from[x]) < 1e-18 ? 0 : from[x];
-}
-
-VECTORIZED static void widen(const float *restrict from, double *restrict to, i64 n) {
-    for (i64 x = 0; x < n; x++) to[x] = from[x];
-}
-
-/* Gather lines from .. to of `whole` into their place, as floats if the job is in single precision. */
-static void gather_lines(const Job *job, const Part *part, Tile whole, i64 from, i64 to) {
-    i64 chunk = job->single ? MAX(32, 32768 / whole.step) : to - from;
-    for (; from < to; from += chunk) {
-        Tile lines = whole;
-        i64 skip = (from - whole.from[0]) * whole.step;
-        lines.from[0] = from, lines.to[0] = MIN(to, from + chunk);
-        i64 size = (lines.to[0] - from) * whole.step;
-        lines.data = job->single ? scratch(SINGLE, 8 * size) : whole.data + skip;
-        if (!lines.data) return;
-        gather(part, job->step->slots, &lines);
-        if (job->single) narrow(lines.data, (float *)whole.data + skip, size);
-    }
-}
-
-static Tile panel_tile(const Step *step, const Panel *p, double *data) {
-    return tile_of(p->sector, step->flipped[0], p->m0, p->m1, p->k0, p->k1, data);
+static Tile panel_tile(const Job *job, const Panel *p, void *data) {
+    return tile_of(job, 0, p->sector, p->m0, p->m1, p->k0, p->k1, data);
 }
 
 static void pack_task(void *context, i64 number) {
     const Job *job = context;
     Task task = job->tasks[number];
-    gather_lines(job, &job->step->a, panel_tile(job->step, task.panel, task.panel->shared), task.from, task.to);
+    Tile lines = panel_tile(job, task.panel, task.panel->shared);
+    lines.data = cell_at(lines.data, (task.from - lines.from[0]) * lines.step, job->single);
+    lines.from[0] = task.from, lines.to[0] = task.to;
+    gather(&job->step->a, job->step->slots, &lines);
 }
 
 /* BLAS is column-major, so it sees each row-major tile transposed. */
@@ -100,24 +82,29 @@ static void product_task(void *context, i64 number) {
     const Step *step = job->step;
     Task task = job->tasks[number];
     const Panel *p = task.panel;
-    i64 m = p->m1 - p->m0, n = task.to - task.from, k = p->k1 - p->k0, bytes = job->single ? 4 : 8;
-    Tile a = panel_tile(step, p, p->shared ? p->shared : scratch(TILE_A, bytes * m * k));
-    Tile b = tile_of(p->sector, step->flipped[1], p->k0, p->k1, task.from, task.to, scratch(TILE_B, bytes * k * n));
-    double *product = scratch(TILE_C, 12 * p->rows * n);
+    i64 m = p->m1 - p->m0, n = task.to - task.from, k = p->k1 - p->k0;
+    Tile a = panel_tile(job, p, p->shared ? p->shared : scratch(TILE_A, 8 * m * k));
+    Tile b = tile_of(job, 1, p->sector, p->k0, p->k1, task.from, task.to, scratch(TILE_B, 8 * k * n));
+    double *product = scratch(TILE_C, 8 * p->rows * n);
     if (!a.data || !b.data || !product) return;
-    if (!p->shared && step->a.count) gather_lines(job, &step->a, a, a.from[0], a.to[0]);
-    gather_lines(job, &step->b, b, b.from[0], b.to[0]);
+#ifdef __SSE2__
+    unsigned mode = _mm_getcsr();
+    if (job->single) _mm_setcsr(mode | 0x8040); /* subnormal numbers are slow: take them as zero */
+#endif
+    if (!p->shared && step->a.count) gather(&step->a, step->slots, &a);
+    gather(&step->b, step->slots, &b);
     for (i64 from = p->m0; from < p->m1; from += p->rows) {
         i64 rows = MIN(p->rows, p->m1 - from);
-        Tile c = tile_of(p->sector, step->flipped[2], from, from + rows, task.from, task.to, product);
-        void *left = (char *)a.data + bytes * (from - p->m0) * (step->flipped[0] ? 1 : k);
-        void *out = job->single ? product + rows * n : product;
+        Tile c = tile_of(job, 2, p->sector, from, from + rows, task.from, task.to, product);
+        void *left = cell_at(a.data, (from - p->m0) * (step->flipped[0] ? 1 : k), job->single);
         if (!step->a.count) c.data = b.data;
-        else if (rows * n == 1 && m == 1 && !job->single) *product = dot(a.data, b.data, k);
-        else multiply(job, rows, n, k, left, a.step, b.data, b.step, out);
-        if (job->single) widen(out, product, rows * n);
+        else if (m * n == 1 && !job->single) *product = dot(a.data, b.data, k);
+        else multiply(job, rows, n, k, left, a.step, b.data, b.step, product);
         scatter(&step->c, step->slots, &c, step->factor, job->locking);
     }
+#ifdef __SSE2__
+    _mm_setcsr(mode);
+#endif
     executed += m * n * k;
 }
 
@@ -128,14 +115,15 @@ typedef struct { i64 m, n, k, panel_rows, depth, columns, rows; } Cut;
 static Cut cut(i64 m, i64 n, i64 k, i64 share, const Settings *settings) {
     Cut c = {m, n, k};
     if (settings->edge) {
-        c.panel_rows = 3 * settings->edge, c.depth = 2 * settings->edge, c.columns = c.rows = settings->edge;
+        c.panel_rows = 3 * settings->edge, c.depth = 2 * settings->edge, c.columns = settings->edge;
+        c.rows = MIN(m, settings->edge);
         return c;
     }
     c.depth = even(k, n <= 256 ? MAX(384, 49152 / MAX(m, n)) : m < 64 ? 512 : MIN(4096, settings->panel / 256));
     c.rows = even(m, MAX(128, MIN(2 * c.depth, 1024)));
     c.panel_rows = even(m, MAX(c.rows, settings->panel / c.depth));
     c.rows = even(c.panel_rows, c.rows);
-    i64 columns = MIN(8192, MAX(c.depth > 512 ? 384 : 256, 40960 / MAX(c.depth, c.rows)));
+    i64 columns = MIN(8192, MAX(c.depth > 512 ? 384 : c.depth > 128 ? 256 : 128, 24576 / MAX(c.depth, c.rows)));
     share = pieces(share, pieces(k, c.depth));
     c.columns = even(n, MIN(columns, MAX(64, n / share)));
     return c;
@@ -147,7 +135,7 @@ static void run_round(Job *job, int threads, Panel *panels, i64 count, i64 used,
     i64 made = 0;
     for (Panel *p = panels; p < panels + count; p++) {
         if (p->columns >= p->n || !job->step->a.count) continue;
-        Tile a = panel_tile(job->step, p, p->shared = shared);
+        Tile a = panel_tile(job, p, p->shared = shared);
         shared += (p->m1 - p->m0) * (p->k1 - p->k0);
         for (i64 from = a.from[0], lines = MAX(32, 16384 / a.step); from < a.to[0]; from += lines)
             tasks[made++] = (Task){p, from, MIN(from + lines, a.to[0])};
@@ -195,8 +183,6 @@ int contract(const Step *step, const Settings *settings) {
         most_panels += panels;
         if (c->columns < c->n) most += panels * pieces(MAX(c->panel_rows, c->depth), 32);
         job.locking |= c->depth < c->k;
-        job.single &= c->m * c->k > 64; /* too thin a product gains nothing */
-        job.single &= MIN(c->m, c->n) > 1;
     }
     job.locking &= threads > 1;
     Panel *panels = scratch(PANELS, most_panels * sizeof(Panel));
@@ -233,6 +219,7 @@ static void mix_task(void *context, i64 number) {
     static const int8_t axes[RANK] = {0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11};
     const Mixing *job = context;
     const Tuples *inner = job->inner;
+    const Layout *layout = job->slot->layout;
     i64 start = job->slot->start[job->blocks[number]];
     i64 first = inner->first[job->irreps[number]], size = count(inner, job->irreps[number]);
     double *old = start < 0 ? NULL : scratch(TILE_B, 8 * size), *block = job->slot->data + start;
@@ -243,8 +230,8 @@ static void mix_task(void *context, i64 number) {
         i64 length = MIN(2048, size - from);
         for (i64 n = 0; n < job->terms; n++) {
             int consecutive = offsets(inner, first + from, length, job->strides + n * RANK, axes, 0, indices);
-            move_patch(n ? ADD : ASSIGN, job->slot->layout, consecutive,
-                       (Patch){old, block + from, job->coefficients[n], &row, indices, 1, length, 0, 1});
+            move_patch(n ? ADD : ASSIGN, 0, !!layout->table + layout->has_signs, layout->table, consecutive,
+                       &(Patch){old, block + from, job->coefficients[n], &row, indices, 1, length, 0, 1});
         }
     }
     for (i64 x = 0; job->unweigh && x < size; x++) block[x] /= inner->weights[first + x];

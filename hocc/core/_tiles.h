@@ -11,7 +11,7 @@
 #define MIN(a, b) ((a) < (b) ? (a) : (b))
 #define MAX(a, b) ((a) > (b) ? (a) : (b))
 
-enum { RANK = 12, IRREPS = 8 };
+enum { RANK = 12, IRREPS = 8, STRIP = 192 };
 typedef uint32_t u32;
 
 typedef struct {
@@ -46,7 +46,7 @@ typedef struct { i64 slot; double coefficient; int8_t axis[2][RANK]; } Member;
 typedef struct { Side side[2]; const Member *members; i64 count, weighted[2]; } Part;
 
 /* Consecutive rows or columns of a tile that lie in one block. */
-typedef struct { i64 outer, first, length, position; double weight; } Run;
+typedef struct { i64 outer, first, length, position; double weight; i64 indices; } Run;
 
 enum { ASSIGN, ADD, SCATTER };
 
@@ -104,65 +104,87 @@ VECTORIZED static int offsets(const Tuples *t, i64 first, i64 length, const i64 
     return !gaps;
 }
 
+/* A tile holds doubles, or floats if `single`. */
+typedef struct { int sector, single; i64 from[2], to[2], step; void *data; } Tile;
+
+INLINE void *cell_at(void *cells, i64 n, int single) { return (char *)cells + n * (single ? 4 : 8); }
+
+/* The part of a tile that lies in one block. */
 typedef struct {
-    double *block, *tile, scale;
+    double *block;
+    void *cells;
+    double scale;
     const u32 *rows, *columns;
     i64 height, width, row_step, column_step;
 } Patch;
 
-INLINE void move_element(int op, double *stored, double *cell, double scale) {
-    if (op == ASSIGN) *cell = scale * *stored;
-    else if (op == ADD) *cell += scale * *stored;
-    else *stored += scale * *cell;
+INLINE void move_element(int op, int single, double *stored, void *cell, double scale) {
+    if (op == SCATTER) *stored += scale * (single ? *(float *)cell : *(double *)cell);
+    else if (single) *(float *)cell = op == ADD ? *(float *)cell + (float)(scale * *stored) : (float)(scale * *stored);
+    else *(double *)cell = op == ADD ? *(double *)cell + scale * *stored : scale * *stored;
 }
 
 /* Strips of columns keep the lines of a transposed block in the first-level cache. */
-INLINE void move_indexed(int op, int lookup, const u32 *table, Patch p) {
+INLINE void move_indexed(int op, int single, int lookup, const u32 *table, Patch p, i64 column_step) {
     const double scales[3] = {p.scale, -p.scale, 0};
-    for (i64 from = 0; from < p.width; from += 192) {
-        i64 to = MIN(from + 192, p.width);
+    for (i64 from = 0; from < p.width; from += STRIP) {
+        i64 to = MIN(from + STRIP, p.width);
         for (i64 r = 0; r < p.height; r++) {
-            double *cell = p.tile + r * p.row_step + from * p.column_step, *line = p.block + p.rows[r];
+            void *cells = cell_at(p.cells, r * p.row_step, single);
+            double *line = lookup ? p.block : p.block + p.rows[r];
             const u32 *entries = lookup ? table + p.rows[r] : NULL;
+            __asm__("" : "+r"(line), "+r"(entries)); /* or the row is added again for every element */
 #pragma GCC unroll 4
-            for (i64 c = from; c < to; c++, cell += p.column_step) {
+            for (i64 c = from; c < to; c++) {
                 u32 x = lookup ? entries[p.columns[c]] : p.columns[c];
-                if (lookup == 2) move_element(op, p.block + (x >> 2), cell, scales[x & 3]);
-                else move_element(op, (lookup ? p.block : line) + x, cell, p.scale);
+                move_element(op, single, line + (lookup == 2 ? x >> 2 : x), cell_at(cells, c * column_step, single),
+                             lookup == 2 ? scales[x & 3] : p.scale);
             }
         }
     }
 }
 
-INLINE void move_consecutive(int op, Patch p) {
+INLINE void move_consecutive(int op, int single, Patch p) {
     for (i64 r = 0; r < p.height; r++) {
-        double *restrict stored = p.block + p.rows[r] + p.columns[0], *restrict cells = p.tile + r * p.row_step;
-        for (i64 c = 0; c < p.width; c++) move_element(op, stored + c, cells + c, p.scale);
+        double *restrict stored = p.block + p.rows[r] + p.columns[0];
+        void *restrict cells = cell_at(p.cells, r * p.row_step, single);
+        for (i64 c = 0; c < p.width; c++) move_element(op, single, stored + c, cell_at(cells, c, single), p.scale);
     }
 }
 
-VECTORIZED static void move_lines(int op, const Patch *p) {
-    if (op == ASSIGN) move_consecutive(ASSIGN, *p);
-    else if (op == ADD) move_consecutive(ADD, *p);
-    else move_consecutive(SCATTER, *p);
-}
+/* Each combination of the flags gets a loop of its own. */
+#define FOR_EACH_KIND(CALL, ...)                                                                   \
+    switch (2 * op + single) {                                                                     \
+    case 2 * ASSIGN: return CALL(ASSIGN, 0, __VA_ARGS__);                                          \
+    case 2 * ASSIGN + 1: return CALL(ASSIGN, 1, __VA_ARGS__);                                      \
+    case 2 * ADD: return CALL(ADD, 0, __VA_ARGS__);                                                \
+    case 2 * ADD + 1: return CALL(ADD, 1, __VA_ARGS__);                                            \
+    case 2 * SCATTER: return CALL(SCATTER, 0, __VA_ARGS__);                                        \
+    default: return CALL(SCATTER, 1, __VA_ARGS__);                                                 \
+    }
 
-INLINE void move_by_table(int op, const Layout *layout, Patch p) {
-    if (!layout->table) move_indexed(op, 0, NULL, p);
-    else if (!layout->has_signs) move_indexed(op, 1, layout->table, p);
-    else move_indexed(op, 2, layout->table, p);
-}
+VECTORIZED static void move_lines(int op, int single, const Patch *p) { FOR_EACH_KIND(move_consecutive, *p) }
 
-INLINE void move_patch(int op, const Layout *layout, int consecutive, Patch p) {
-    if (consecutive && !layout->table && p.width >= 8) return move_lines(op, &p);
+INLINE void move_by_table(int op, int single, int lookup, const u32 *table, Patch p) {
     if (p.width < 8 && p.height > p.width)
-        p = (Patch){p.block, p.tile, p.scale, p.columns, p.rows, p.width, p.height, 1, p.row_step};
-    if (op == ASSIGN) move_by_table(ASSIGN, layout, p);
-    else if (op == ADD) move_by_table(ADD, layout, p);
-    else move_by_table(SCATTER, layout, p);
+        p = (Patch){p.block, p.cells, p.scale, p.columns, p.rows, p.width, p.height, 1, p.row_step};
+    if (lookup == 2) move_indexed(op, single, 2, table, p, p.column_step);
+    else if (p.column_step == 1) lookup ? move_indexed(op, single, 1, table, p, 1) : move_indexed(op, single, 0, table, p, 1);
+    else lookup ? move_indexed(op, single, 1, table, p, p.column_step) : move_indexed(op, single, 0, table, p, p.column_step);
 }
 
-typedef struct { int sector; i64 from[2], to[2], step; double *data; } Tile;
+/* `lookup` is 0 if the indices are positions, 1 if they index `table`, 2 if its entries have signs. */
+static void move_patch(int op, int single, int lookup, const u32 *table, int consecutive, const Patch *p) {
+    if (consecutive && !lookup && p->width >= 8) return move_lines(op, single, p);
+    FOR_EACH_KIND(move_by_table, lookup, table, *p)
+}
+
+/* Turn the indices of a single row into positions. Returns whether those are consecutive. */
+static int look_up(const u32 *entries, u32 *indices, i64 length) {
+    u32 gaps = 0;
+    for (i64 x = 0; x < length; x++) indices[x] = entries[indices[x]], gaps |= indices[x] - indices[0] - x;
+    return !gaps;
+}
 
 static void move_member(int op, const Part *part, const Member *m, const Slot *slot, const Tile *tile,
                         double scale, int locking) {
@@ -182,15 +204,23 @@ static void move_member(int op, const Part *part, const Member *m, const Slot *s
         inner_axis[s] = m->axis[s] + side.outer->width;
     }
     for (int n = 0; n < RANK; n++) shift += slot->shift[n] * layout->outer_stride[n];
+    for (i64 n = 0; n < made[0]; n++) { /* runs over the same inner tuples share their indices */
+        int same = n && rows[n].first == rows[n - 1].first && rows[n].length == rows[n - 1].length;
+        rows[n].indices = same ? rows[n - 1].indices : rows[n].position;
+    }
+    /* If the rows move no inner index, the table is read once for all of them. */
+    static const u32 origin;
+    int lookup = !!layout->table + layout->has_signs, flat = lookup == 1 && !part->side[0].inner->width;
     struct { i64 first, length; int consecutive, rows_ready; } cache[images];
     memset(cache, 0, sizeof cache);
     int held = -1;
     for (const Run *c = columns; c < columns + made[1]; c++) {
         for (const Run *r = rows; r < rows + made[0]; r++) {
             i64 outer = shift + r->outer + c->outer, block = layout->block[outer];
-            double *cells = tile->data + r->position * tile->step + c->position;
+            void *cells = cell_at(tile->data, r->position * tile->step + c->position, tile->single);
             if (block < 0 || slot->start[block] < 0) {
-                for (i64 x = 0; op == ASSIGN && x < r->length; x++) memset(cells + x * tile->step, 0, 8 * c->length);
+                for (i64 x = 0; op == ASSIGN && x < r->length; x++)
+                    memset(cell_at(cells, x * tile->step, tile->single), 0, (tile->single ? 4 : 8) * c->length);
                 continue;
             }
             int image = layout->image[outer];
@@ -198,26 +228,25 @@ static void move_member(int op, const Part *part, const Member *m, const Slot *s
             if (!cache[image].rows_ready) {
                 u32 base = 0;
                 for (int n = 0; n < RANK; n++) base += slot->shift[n] * stride[n];
-                for (const Run *q = rows; q < rows + made[0]; q++) {
-                    u32 *out = row_index + image * height + q->position;
-                    if (!part->side[0].inner->width) *out = base;
-                    else offsets(part->side[0].inner, q->first, q->length, stride, inner_axis[0], base, out);
-                }
+                for (const Run *q = rows; q < rows + made[0]; q++)
+                    if (q->indices == q->position)
+                        offsets(part->side[0].inner, q->first, q->length, stride, inner_axis[0], base, row_index + image * height + q->position);
                 cache[image].rows_ready = 1;
             }
             u32 *indices = column_index + image * width;
             if (cache[image].first != c->first || cache[image].length != c->length) {
                 cache[image].first = c->first, cache[image].length = c->length;
                 cache[image].consecutive = offsets(part->side[1].inner, c->first, c->length, stride, inner_axis[1], 0, indices);
+                if (flat) cache[image].consecutive = look_up(layout->table + row_index[image * height], indices, c->length);
             }
             if (locking && held != block % LOCKS) {
                 if (held >= 0) unlock(held);
                 lock(held = block % LOCKS);
             }
-            move_patch(op, layout, cache[image].consecutive,
-                       (Patch){slot->data + slot->start[block], cells,
+            move_patch(op, tile->single, flat ? 0 : lookup, layout->table, cache[image].consecutive,
+                       &(Patch){slot->data + slot->start[block], cells,
                                scale * m->coefficient * layout->sign[image] * r->weight * c->weight,
-                               row_index + image * height + r->position, indices, r->length, c->length, tile->step, 1});
+                               flat ? &origin : row_index + image * height + r->indices, indices, r->length, c->length, tile->step, 1});
         }
     }
     if (held >= 0) unlock(held);
@@ -234,8 +263,11 @@ static void weigh(const Part *part, const Tile *tile) {
         i64 along = s ? 1 : tile->step, across = s ? tile->step : 1, lines = tile->to[!s] - tile->from[!s];
         for (const Run *run = runs; run < runs + made; run++)
             for (i64 x = 0; x < run->length; x++)
-                for (i64 y = 0; weights[run->first + x] != 1 && y < lines; y++)
-                    tile->data[(run->position + x) * along + y * across] *= weights[run->first + x];
+                for (i64 y = 0; weights[run->first + x] != 1 && y < lines; y++) {
+                    i64 cell = (run->position + x) * along + y * across;
+                    if (tile->single) ((float *)tile->data)[cell] *= weights[run->first + x];
+                    else ((double *)tile->data)[cell] *= weights[run->first + x];
+                }
     }
 }
 

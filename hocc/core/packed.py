@@ -117,7 +117,9 @@ class PackedEngine(Engine):
 
     def settings(self, single: bool = False) -> kernel.Settings:
         routines = kernel.blas("dgemm"), kernel.blas("sgemm")
-        return kernel.Settings(*routines, self.threads, single, self.panel, self.edge or 0)
+        return kernel.Settings(
+            *routines, self.threads, single, self.panel, min(self.edge or 0, 1 << 30)
+        )
 
     def arena(self, size: int) -> Array:
         """This thread's room for intermediates. It is kept, since fresh pages are slow to touch."""

@@ -7,38 +7,28 @@ other part is symmetrised on the fly, and each tuple is weighted by the size of 
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from fractions import Fraction
 from functools import lru_cache
-from itertools import combinations, pairwise, permutations
+from itertools import pairwise
 from math import factorial
 from typing import Any, NamedTuple
 
 from hocc.core import kernel
+from hocc.core.chains import Chain, chains_of, symmetrized
 from hocc.core.equations import (
     Index,
     Operand,
     Ref,
     Symbol,
     Term,
-    combine,
     indices_of,
-    rename,
     symbols_of,
 )
 from hocc.core.layout import divide
 from hocc.core.spaces import is_virtual
 from hocc.core.symmetry import Element, Group, generate, permute, swap
 from hocc.core.tuples import Triples, triples
-
-Column = tuple[Index, ...]
-
-
-class Chain(NamedTuple):
-    """Columns of indices that may be exchanged, with `sign`. Their first indices are sorted."""
-
-    columns: tuple[Column, ...]
-    sign: int
 
 
 class Half(NamedTuple):
@@ -69,53 +59,6 @@ class Product(NamedTuple):
 
 SIDES = ((0, 2), (2, 1), (0, 1))
 """The compounds of A, B and C."""
-
-
-def _exchange(first: Column, second: Column) -> dict[Index, Index]:
-    return dict(zip(first + second, second + first, strict=True))
-
-
-def parity_of(operand: Operand, first: Column, second: Column) -> int:
-    """The sign that exchanging two columns gives `operand`; 0 if it changes otherwise."""
-    if any(x[0] != y[0] for x, y in zip(first, second, strict=True)):
-        return 0
-    if len(operand) == 1:
-        symbol, indices = operand[0][1]
-        pairs = [(indices.index(x), indices.index(y)) for x, y in zip(first, second, strict=True)]
-        return symbol.group.signs.get(swap(len(indices), *pairs), 0)
-    own, exchanged = (
-        dict(map(reversed, combine([(1, o)])))
-        for o in (operand, rename(operand, _exchange(first, second)))
-    )  # type: ignore[arg-type,var-annotated]
-    return next((s for s in (1, -1) if own == {ref: s * c for ref, c in exchanged.items()}), 0)
-
-
-def chains_of(operand: Operand, indices: Sequence[Index]) -> Iterator[Chain]:
-    """Disjoint symmetries of `operand` among `indices`: of single indices, then of pairs."""
-    if len(operand) == 1 and len(operand[0][1].symbol.group) == 1:
-        return
-    free = list(indices)
-    for width in 1, 2:
-        for head in combinations(indices, width):
-            columns, sign = [head], 0
-            for other in permutations(free, width) if set(head) <= set(free) else ():
-                if set(other).isdisjoint(sum(columns, ())):
-                    parity = parity_of(operand, head, other)
-                    if parity and sign in (0, parity):
-                        columns, sign = [*columns, other], parity
-            if sign:
-                free = [index for index in free if index not in sum(columns, ())]
-                yield Chain(tuple(columns), sign)
-
-
-def _symmetrized(operand: Operand, chain: Chain) -> Operand:
-    if all(parity_of(operand, *pair) == chain.sign for pair in pairwise(chain.columns)):
-        return operand
-    for n, column in enumerate(chain.columns):
-        share = Fraction(1, n + 1)
-        images = [rename(operand, _exchange(other, column)) for other in chain.columns[:n]]
-        operand = combine([(share, operand), *((chain.sign * share, image) for image in images)])
-    return operand
 
 
 def _half(indices: Sequence[Index], chains: Sequence[Chain], pauli: bool) -> Half:
@@ -161,16 +104,17 @@ def as_product(term: Term, second_is_a: bool = False) -> Product | None:
         larger = max(pair[::-1], key=lambda n: len(orders[n]))
         shared = [i for i in orders[larger] if all(i in orders[n] for n in pair)]
         shared.sort(key=lambda index: is_virtual(index[0]))
-        found = [
-            chain for n in pair[::-1] if len(shared) > 1 for chain in chains_of(parts[n], shared)
-        ]
+        found = {n: chains_of(parts[n], shared) for n in pair[::-1]}
         chains: list[Chain] = []
-        for chain in sorted(found, key=lambda c: (-len(c.columns), len(c.columns[0]))):
+        for chain in sorted(
+            (c for n in found for c in found[n]), key=lambda c: (-len(c.columns), len(c.columns[0]))
+        ):
             if not any(set(sum(chain.columns, ())) & set(sum(c.columns, ())) for c in chains):
                 chains.append(chain)
                 factor *= factorial(len(chain.columns))
                 for n in pair:
-                    parts[n] = _symmetrized(parts[n], chain)
+                    if chain not in found[n]:
+                        parts[n] = symmetrized(parts[n], chain)
                     if not parts[n]:
                         return None
         pauli = any(all(ref.symbol.group.pauli for _, ref in parts[n]) for n in pair)

@@ -89,6 +89,8 @@ class Tiling:
     def __init__(self, engine: Engine, total: TiledSum, edge: int) -> None:
         self.engine, self.total, self.edge = engine, total, edge
         spaces, rank = total.right.spaces, len(total.right.spaces) // 2
+        self.single = False
+        """Whether products may be formed in single precision."""
         self._names = VIRTUAL_TILES if edge else OCCUPIED_TILES
         self._around = (spaces[:rank], "") if edge else ("", spaces[rank:])
         self.tiles: list[Tile] = []
@@ -208,7 +210,7 @@ class Tiling:
             s: Tensor(s, layout, row[: layout.size])
             for s, row in zip(symbols, self._local.room, strict=True)
         }
-        quotient = build(windows, out)[work.quotient]
+        quotient = build(windows, out, self.single)[work.quotient]
         values = [
             energies[tiles[x].letter][tiles[x].members] if x in tiles else energies[x]
             for x in work.quotient.spaces

@@ -20,6 +20,7 @@ from numpy.typing import NDArray
 from hocc.core import kernel
 from hocc.core.spaces import IRREPS, Integers, Space
 from hocc.core.symmetry import Group, Permutation
+from hocc.core.threads import chunks
 
 Triples = tuple[tuple[int, ...], ...]
 
@@ -129,13 +130,13 @@ class Tuples:
             keep[tuple(self._left_out)] = False
         irreps = reduce(np.bitwise_xor.outer, self._irreps, np.zeros((), np.int8))
         members = np.empty((len(self.axes), self.first[-1]), dtype=np.uint16)
-        grid = np.indices(self.shape, dtype=np.uint16, sparse=True)
-        for irrep in np.flatnonzero(self.counts):
-            chosen = keep & (irreps == irrep)
-            for row, values in zip(members, grid, strict=True):
-                row[self.first[irrep] : self.first[irrep + 1]] = np.broadcast_to(
-                    values, self.shape
-                )[chosen]
+        for irrep in np.flatnonzero(self.counts) if self.axes else ():
+            chosen = np.flatnonzero(keep & (irreps == irrep))
+            for part in chunks(len(chosen)):
+                at = self.first[irrep] + part.start
+                members[:, at : at + part.stop - part.start] = np.unravel_index(
+                    chosen[part], self.shape
+                )
         return members
 
     def flat(self, steps: Any, chosen: slice = slice(None)) -> Integers:

@@ -11,8 +11,8 @@ from collections.abc import Iterator, Mapping, Sequence
 from fractions import Fraction
 from itertools import pairwise
 
+from hocc.core.chains import chains_of, parity_of
 from hocc.core.equations import Index, Operand, Program, Ref, Symbol, Term, indexed, indices_of
-from hocc.core.steps import chains_of, parity_of
 from hocc.core.symmetry import permute
 
 

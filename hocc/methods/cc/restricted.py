@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from functools import cache
 
-from hocc.core.equations import Program, Symbol, inputs, substitute, without, written
+from hocc.core.equations import Program, Symbol, inputs, needed_for, substitute, without, written
 from hocc.core.integrals import GROUPS
 from hocc.core.notation import Notation
 from hocc.core.symmetry import exchanging, generate, paired, swap
@@ -76,14 +76,18 @@ _TRIPLES = """
     Splus[ab,de] += 2 v[ab,de] - 4 t1[l,b] v[al,de] + 2 tau[lm,ab] v[lm,de]
     Sminus[ab,de] += 2 v[ab,de] - 4 t1[l,b] v[al,de] + 2 tau[lm,ab] v[lm,de]
     W[ab,dj] += v[ab,dj] + v[ab,de] t1[j,e] - t1[l,a] H[lb,dj] - t1[l,b] D[la,jd]
-        + 1/2 (2 D[al,de] - D[al,ed]) u2[lj,eb] + H[ml,jd] t2[lm,ab] - v[lm,de] u3[mjl,eba]
+        + 1/2 (2 D[al,de] - D[al,ed]) u2[lj,eb] + H[ml,jd] t2[lm,ab]
+        - L[lm,de] t3[mjl,eba] + v[lm,de] t3[mjl,bea]
     (1/2 W[ab,dj] + W[ba,dj]) += - D[al,ed] t2[jl,eb]
     W[al,ij] += G[al,ij] - t1[k,a] Woooo[kl,ij] + g[l,d] t2[ij,ad]
-        + 1/2 (2 H[lm,jd] - H[ml,jd]) u2[mi,da] + v[lm,de] u3[mij,ead]
+        + 1/2 (2 H[lm,jd] - H[ml,jd]) u2[mi,da]
+        + L[lm,de] t3[mij,ead] - v[lm,de] t3[mij,aed]
     (1/2 W[al,ij] + W[al,ji]) += - H[ml,jd] t2[im,da]
 
     r1[i,a] += L[jk,bc] (t3[jki,bca] - t3[jki,acb])
-    r2[ij,ab] += 1/2 P g[k,c] u3[kij,cab] + P D[bk,cd] u3[kij,dac] - P H[kl,jc] u3[lik,cab]
+    r2[ij,ab] += P g[k,c] (t3[kij,cab] - t3[kij,acb])
+        + P (2 D[bk,cd] - D[bk,dc]) t3[kij,dac] - P D[bk,cd] t3[kij,adc]
+        - P (2 H[kl,jc] - H[lk,jc]) t3[lik,cab] + P H[kl,jc] t3[lik,acb]
 
     r3[ijk,abc] += P W[ab,dj] t2[ik,dc] - P W[al,ij] t2[lk,bc]
         + 1/2 P F[a,d] t3[ijk,dbc] - 1/2 P F[l,i] t3[ljk,abc]
@@ -158,6 +162,7 @@ def equations(ranks: tuple[int, ...]) -> Equations:
     if 1 not in ranks:
         program = without(program, [named["t1"]])
     residuals = {named[f"t{n}"]: named[f"r{n}"] for n in ranks}
+    program = needed_for(program, [named["E"], *residuals.values()])
     return Equations(program, named["E"], residuals, spin_free=True)
 
 
