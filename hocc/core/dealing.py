@@ -169,28 +169,33 @@ class Copies(Deal):
 
     def __init__(self, step: Step, policy: Policy, turn: int) -> None:
         super().__init__([step], policy)
-        self._turn, self._cut = turn % policy.ranks, None
-        self._loads = cost(step) * (np.arange(policy.ranks) == self._turn)
+        self._turn = turn % policy.ranks
+
+    @cached_property
+    def _best(self) -> tuple[tuple[int, int] | None, Array]:
+        """The half that is cut, or None if one rank does it all; and the loads."""
+        (step,), ranks = self.steps, self.policy.ranks
+        best, least = None, cost(step) * (np.arange(ranks) == 0)
         for cut in [(n, half) for n in range(3) for half in (0, 1) if cost(step) > 1e5]:
             each, fixed = _tuple_costs(step, *cut)
-            loads = each @ np.diff(_stretches(step.sides[cut[0]][cut[1]], policy.ranks))
+            loads = each @ np.diff(_stretches(step.sides[cut[0]][cut[1]], ranks))
             loads += fixed * (loads > 0)
-            if loads.max() < 0.97 * self._loads.max():
-                self._cut, self._loads = cut, np.roll(loads, self._turn)
+            if loads.max() < 0.97 * least.max():
+                best, least = cut, loads
+        return best, np.roll(least, self._turn)
 
     def calls(self, rank: int, round_: int) -> Iterator[tuple[Step, Choice]]:
-        (step,), ranks = self.steps, self.policy.ranks
-        if self._loads[rank] and self._cut:
+        (step,), ranks, (cut, loads) = self.steps, self.policy.ranks, self._best
+        if loads[rank] and cut:
             place = (rank - self._turn) % ranks
-            bounds = _stretches(step.sides[self._cut[0]][self._cut[1]], ranks)
-            chosen = [np.arange(*row) for row in bounds[:, place : place + 2]]
-            yield step, {self._cut: np.concatenate(chosen)}
-        elif self._loads[rank]:
+            bounds = _stretches(step.sides[cut[0]][cut[1]], ranks)[:, place : place + 2]
+            yield step, {cut: np.concatenate([np.arange(*row) for row in bounds])}
+        elif loads[rank]:
             yield step, {}
 
     @property
     def loads(self) -> Array:
-        return self._loads
+        return self._best[1]
 
 
 class BlockDeal(Deal):
@@ -411,7 +416,7 @@ def classify(step: Step, shards: Mapping[Symbol, ShardLayout]) -> tuple[type[Dea
         for x in sorted(pair, key=lambda n: again[n] * len(np.unique(_codes(step, n)))):
             if not any(own[sum(pair) - x] for own in counts[1:]):
                 return Rectangles, x, sum(pair) - x
-    compound = max(range(3), key=lambda n: sum(own[n] for own in counts))
+    compound = max(range(3), key=lambda n: sorted(own[n] for own in counts))
     layouts = [shards[ref.symbol] for refs in parts for ref in refs]
     if others and counts[0][compound] < rank - 1 and len({x.inner for x in layouts}) == 1:
         through = set(step.product.compounds[compound][1].indices)

@@ -77,11 +77,7 @@ def load_tensors(
     world = world_of(engine)
     packed = engine if isinstance(engine, PackedEngine) else PackedEngine(engine.spaces)
     large = [repr(s) for s in symbols if isinstance(packed.layout(s), ShardLayout)]
-    main = world.broadcast(
-        world.rank == 0
-        and (checkpoint.load(key, without=large) if large else checkpoint.load(key))
-        or {}
-    )
+    main = world.broadcast((checkpoint.load(key, large) or {}) if world.rank == 0 else {})
     if not main:
         return None
     owners = {int(n) for s in symbols for n in np.unique(main.get(f"owners of {s}", []))}

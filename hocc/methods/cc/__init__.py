@@ -65,7 +65,8 @@ class _Job:
         self.integrals = list(
             dict.fromkeys(s for stage in self.stages for s in stage.inputs if s.name in GROUPS)
         )
-        self._slice_bytes = min(SLICE_BYTES, context.memory // 32)
+        wanted = max(SLICE_BYTES, packed_bytes(system.n_basis) // 2)
+        self._slice_bytes = min(context.memory // 8, wanted)
         self.estimate = self._tune(system)
 
     def _tune(self, system: System) -> Estimate:

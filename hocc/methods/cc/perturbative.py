@@ -25,7 +25,7 @@ _WINDOW = (
     1.5e6  # elements: long enough runs for GEMM and gather, without leaving the cache far behind
 )
 _MOVE = 24  # multiply-adds in the time that moving one element takes
-_MOST_TILES = 80  # along one axis of (Q), whose list of tasks would otherwise outgrow its use
+_TILES = 50, 80  # the most along one axis of (Q): by choice, and to save memory
 _ROUND_BYTES = 1 << 27  # of windows; where they are small, longer rounds even out the ranks' pace
 
 
@@ -105,7 +105,7 @@ class Perturbative:
             ),
         )
         algorithm = "abc" if self._distributed else tuning.q_algorithm
-        least = -(-v // _MOST_TILES)
+        ample, least = (-(-v // tiles) for tiles in _TILES)
         if self.rank < 4:
             yield from (
                 [edge]
@@ -116,7 +116,7 @@ class Perturbative:
         elif tuning.virtual_block_size:
             yield [min(v, tuning.virtual_block_size)]
         else:
-            best = max(best, least)
+            best = max(best, ample)
             yield [best, 0] if algorithm == "auto" and v > 12 * o else [best]
             leaner = {max(best * n // 6, least) for n in range(6)}
             yield from ([edge] for edge in sorted(leaner, reverse=True))
@@ -194,7 +194,7 @@ class Perturbative:
                 ),
             )
             self._workers, intermediates, buffers = self._fit(self._tilings, room)
-            if intermediates + buffers <= room:
+            if intermediates + buffers <= room or room <= 0:
                 break
         if self.rank == 4:
             edge = self._tilings[0].edge
@@ -215,17 +215,16 @@ class Perturbative:
         )
 
     def _stored(self) -> dict[int, list[Array]]:
-        """For each tiling that has a checkpoint, the shares of its tasks; NaN where none is done."""
+        """For each tiling in the checkpoint, the shares of its tasks; NaN where none is done."""
         found: dict[int, list[Array]] = {}
         checkpoint, world = self.context.checkpoint, self._world
         keys = re.compile(re.escape(self.name) + r"\.edge\d+(\.part\d+of\d+)?(\.rank\d+)?")
         for key in filter(keys.fullmatch, checkpoint.keys() if world.rank == 0 else ()):
-            if arrays := checkpoint.load(key):
-                # Shares from amplitudes that have since been converged further are not mixed in.
-                if float(arrays["base"]) == self._base_energy:
-                    shares = [arrays[repr(total.right)] for total in self.sums]
-                    known = found.setdefault(int(arrays["edge"]), shares)
-                    known[:] = map(np.fmax, known, shares)
+            # Shares from amplitudes that have since been converged further are not mixed in.
+            if (arrays := checkpoint.load(key)) and float(arrays["base"]) == self._base_energy:
+                shares = [arrays[repr(total.right)] for total in self.sums]
+                known = found.setdefault(int(arrays["edge"]), shares)
+                known[:] = map(np.fmax, known, shares)
         sent = {f"{edge} {n}": s for edge, shares in found.items() for n, s in enumerate(shares)}
         found = {}
         for name, share in world.broadcast(sent).items():
@@ -247,7 +246,8 @@ class Perturbative:
                 self._tilings, self._workers = tilings, workers
                 return stored[edge]
             self.context.monitor.warn(
-                f"The finished {self.name} tasks used tiles that do not suit resources.memory or this many ranks; they are kept, but not used."
+                f"The finished {self.name} tasks used tiles that do not suit resources.memory "
+                "or this many ranks; they are kept, but not used."
             )
         return [np.full((len(t.tasks), len(t.total.lefts)), np.nan) for t in self._tilings]
 
@@ -306,6 +306,9 @@ class Perturbative:
             )
         tensors |= self._setup(tensors)
         self.engine.release()
+        large = sum(float(t.multiply_adds.sum()) for t in self._tilings) > 1e9
+        for tiling in self._tilings:
+            tiling.single = large and context.tuning.precision == "mixed"
         stores = self._fragments()
         for store in stores:
             store.transpose(tensors[store.symbol])

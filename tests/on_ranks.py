@@ -1,0 +1,78 @@
+"""Checks that test_mpi.py runs on every rank of an `mpirun`. Rank 0 prints what they found."""
+
+import json
+import time
+
+import numpy as np
+
+from hocc.core import distributed, kernel
+from hocc.core import world as messages
+from hocc.core.engine import Tensor
+from hocc.core.packed import PackedEngine
+from hocc.methods.cc import restricted, unrestricted
+from hocc.methods.cc.left import transposed
+
+SPACES = {"o": (0, 1, 0, 2), "O": (0, 1, 0), "v": (0, 1, 2, 0, 3, 0), "V": (0, 1, 2, 0, 0, 3, 1)}
+
+
+def residuals(world, equations, top, batch, threads=1):
+    """On random tensors: error, bytes received, bytes foreseen, and multiply-adds over serial."""
+    serial = PackedEngine(SPACES, threads)
+    engine = distributed.DistributedEngine(serial, world, top, batch)
+    outputs = list(equations.residuals.values())
+    alone, shared = (own.plan(equations.program, outputs) for own in (serial, engine))
+    generator = np.random.default_rng(1)
+    tensors = {symbol: serial.random(symbol, generator) for symbol in alone.inputs}
+
+    def own(tensor):
+        layout = engine.layout(tensor.symbol)
+        if not layout.distributed:
+            return tensor
+        mine = np.repeat(layout.owners == world.rank, layout.block_sizes)
+        return Tensor(tensor.symbol, layout, tensor.data[mine])
+
+    expected = alone(tensors)
+    received, done = world.bytes_received, kernel.library().multiply_adds()
+    found = shared({symbol: own(tensor) for symbol, tensor in tensors.items()})
+    received, done = world.bytes_received - received, kernel.library().multiply_adds() - done
+    error = max(abs(own(expected[s]).data - found[s].data).max(initial=0) for s in outputs)
+    return [error, received, shared.traffic()[world.rank], done / alone.multiply_adds]
+
+
+def overlap(world):
+    """Whether a long message arrives while neither end calls MPI."""
+    sent, received = np.ones(1 << 15), np.zeros(1 << 15)
+    after, before = (world.rank + 1) % world.size, (world.rank - 1) % world.size
+    transfer = world.exchange([(after, sent)], [(before, received)])
+    deadline = time.monotonic() + 60
+    while not received.all() and time.monotonic() < deadline:
+        time.sleep(0.01)
+    arrived = received.all()
+    world.wait(transfer)
+    return arrived
+
+
+def main():
+    world = messages.MpiWorld()
+    found = {"overlap": world.gather(overlap(world))}
+    messages.MESSAGE_BYTES = 200  # every block, sum and broadcast takes several messages
+    distributed.LATENCY = distributed.SUMMING = 0  # every term is shared, however small
+    orbitals = np.arange(999.0).reshape(27, 37)
+    copy = world.broadcast({"orbitals": orbitals} if world.rank == 0 else {})["orbitals"]
+    found["broadcast"] = world.gather(np.array_equal(copy, orbitals))
+    triples = restricted.equations((1, 2, 3))
+    cases = {
+        "CCSDT": (triples, 3, 1),
+        "CCSDT on threads": (triples, 3, None, 2),
+        "Lambda": (transposed(triples), 3, 2),
+        "CCSDTQ": (restricted.equations((1, 2, 3, 4)), 4, 2),
+        "UCCSDT": (unrestricted.equations((1, 2, 3)), 3, 1),
+    }
+    found |= {name: world.gather(residuals(world, *case)) for name, case in cases.items()}
+    if world.rank == 0:
+        print(json.dumps({name: rows.tolist() for name, rows in found.items()}))
+    world.close()
+
+
+if __name__ == "__main__":
+    main()
