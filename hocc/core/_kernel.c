@@ -216,7 +216,6 @@ typedef struct {
 } Mixing;
 
 static void mix_task(void *context, i64 number) {
-    static const int8_t axes[RANK] = {0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11};
     const Mixing *job = context;
     const Tuples *inner = job->inner;
     const Layout *layout = job->slot->layout;
@@ -229,7 +228,7 @@ static void mix_task(void *context, i64 number) {
     for (i64 from = 0; from < size; from += 2048) {
         i64 length = MIN(2048, size - from);
         for (i64 n = 0; n < job->terms; n++) {
-            int consecutive = offsets(inner, first + from, length, job->strides + n * RANK, axes, 0, indices);
+            int consecutive = offsets(inner, first + from, length, job->strides + n * RANK, IN_ORDER, 0, indices);
             move_patch(n ? ADD : ASSIGN, 0, !!layout->table + layout->has_signs, layout->table, consecutive,
                        &(Patch){old, block + from, job->coefficients[n], &row, indices, 1, length, 0, 1});
         }

@@ -48,6 +48,8 @@ typedef struct { Side side[2]; const Member *members; i64 count, weighted[2]; } 
 /* Consecutive rows or columns of a tile that lie in one block. */
 typedef struct { i64 outer, first, length, position; double weight; i64 indices; } Run;
 
+static const int8_t IN_ORDER[RANK] = {0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11};
+
 enum { ASSIGN, ADD, SCATTER };
 
 INLINE i64 count(const Tuples *t, int irrep) { return t->first[irrep + 1] - t->first[irrep]; }
@@ -58,6 +60,20 @@ static i64 extent(Side side, int sector) {
     i64 total = 0;
     for (int g = 0; g < IRREPS; g++) total += count(side.outer, g) * count(side.inner, g ^ sector);
     return total;
+}
+
+/* The inner index of `length` tuples. Returns whether the indices are consecutive. */
+VECTORIZED static int offsets(const Tuples *t, i64 first, i64 length, const i64 *stride,
+                              const int8_t *axis, u32 base, u32 *restrict out) {
+    for (i64 x = 0; x < length; x++) out[x] = base;
+    for (int n = 0; n < t->width; n++) {
+        const uint16_t *members = t->members + n * t->first[IRREPS] + first;
+        u32 step = stride[axis[n]];
+        for (i64 x = 0; step && x < length; x++) out[x] += members[x] * step;
+    }
+    u32 gaps = 0;
+    for (i64 x = 1; x < length; x++) gaps |= out[x] - out[x - 1] - 1;
+    return !gaps;
 }
 
 /* Cut the positions from .. to of a side into runs. `stride` gives each index's outer stride. */
@@ -77,31 +93,20 @@ static i64 split(Side side, int sector, i64 from, i64 to, const i64 *stride, int
                 if (weighted && outer->weights) run.weight = outer->weights[tuple];
                 at += run.length;
                 if (!mixed) runs[made++] = run;
-                for (i64 x = 0; mixed && x < run.length; x++) {
-                    i64 index = run.outer;
-                    for (int n = 0; n < inner->width; n++) index += member(inner, n, run.first + x) * inner_stride[n];
-                    if (x && runs[made - 1].outer == index) runs[made - 1].length++;
-                    else runs[made++] = (Run){index, run.first + x, 1, run.position + x, run.weight};
+                for (i64 x = 0, last = -1; mixed && x < run.length; x += STRIP) {
+                    u32 indices[STRIP];
+                    i64 length = MIN(STRIP, run.length - x);
+                    offsets(inner, run.first + x, length, inner_stride, IN_ORDER, run.outer, indices);
+                    for (i64 y = 0; y < length; last = indices[y++]) {
+                        if (indices[y] == last) runs[made - 1].length++;
+                        else runs[made++] = (Run){indices[y], run.first + x + y, 1, run.position + x + y, run.weight};
+                    }
                 }
             }
         }
         base = end;
     }
     return made;
-}
-
-/* The inner index of `length` tuples. Returns whether the indices are consecutive. */
-VECTORIZED static int offsets(const Tuples *t, i64 first, i64 length, const i64 *stride,
-                              const int8_t *axis, u32 base, u32 *restrict out) {
-    for (i64 x = 0; x < length; x++) out[x] = base;
-    for (int n = 0; n < t->width; n++) {
-        const uint16_t *members = t->members + n * t->first[IRREPS] + first;
-        u32 step = stride[axis[n]];
-        for (i64 x = 0; x < length; x++) out[x] += members[x] * step;
-    }
-    u32 gaps = 0;
-    for (i64 x = 1; x < length; x++) gaps |= out[x] - out[x - 1] - 1;
-    return !gaps;
 }
 
 /* A tile holds doubles, or floats if `single`. */

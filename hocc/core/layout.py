@@ -125,8 +125,10 @@ class PackedLayout(Layout):
         self.division = division = divide(letters, group)
         outer_letters = "".join(letters[n] for n in division.outer)
         excluded = triples(outer_letters) if group.pauli else ()
-        self.outer = tuples(tuple(axes[n] for n in division.outer), division.outer_group, excluded)
-        self.inner = tuples(tuple(axes[n] for n in division.inner), division.inner_group)
+        self.outer = tuples(
+            tuple(axes[n] for n in division.outer), division.outer_group, excluded, False
+        )
+        self.inner = tuples(tuple(axes[n] for n in division.inner), division.inner_group, (), False)
         self.size = int(self.outer.counts @ self.inner.counts)
 
     @cached_property

@@ -7,6 +7,7 @@ import threading
 from collections.abc import Collection, Mapping, Sequence
 from fractions import Fraction
 from functools import cached_property, lru_cache
+from math import prod
 
 import numpy as np
 
@@ -24,13 +25,14 @@ from hocc.core.equations import (
 )
 from hocc.core.layout import PackedLayout, packed_layout
 from hocc.core.spaces import Array, Integers, Spaces
-from hocc.core.steps import SIDES, Product, as_product
+from hocc.core.steps import SIDES, Half, Product, as_product
 from hocc.core.threads import serial_blas
 from hocc.core.tuples import PRODUCTS, Tuples, tuples
 
 PANEL = 1 << 22
 """Elements of the smaller operand that are gathered at a time."""
 
+_CACHED_BLOCK = 1 << 13  # elements; smaller blocks stay in cache however they are read
 _WEIGHTED = ({0, 2}, set(), {1})
 """The compounds whose weights A, B and C apply."""
 
@@ -46,13 +48,14 @@ class Step:
 
     def __init__(self, spaces: Spaces, product: Product) -> None:
         self.product = product
-        self.sides = [
-            [
-                tuples(tuple([spaces[x] for x in half.letters]), half.group, half.excluded)
-                for half in compound
-            ]
-            for compound in product.compounds
-        ]
+
+        def listed(half: Half, virtual: bool) -> Tuples:
+            axes = tuple([spaces[x] for x in half.letters])
+            long = virtual and len(axes) > 2 and prod(map(len, axes)) > _CACHED_BLOCK
+            whole = bool(product.operands[0]) and len(axes) == max(product.transposed, default=0)
+            return tuples(axes, half.group, half.excluded, long and whole)
+
+        self.sides = [[listed(o, False), listed(v, True)] for o, v in product.compounds]
         m, n, k = (extents(*side).astype(float) for side in self.sides)
         self.multiply_adds = float(m * n @ k)
         self.areas = [float((m * k) @ (n > 0)), float((k * n) @ (m > 0)), float((m * n) @ (k > 0))]
@@ -138,11 +141,8 @@ class PackedEngine(Engine):
 
     def step(self, term: Term) -> Step | None:
         """The term with its smaller operand as A; None if there is nothing to compute."""
-        sizes = [
-            np.prod([len(self.spaces[i[0]]) for i in indices_of(o)], dtype=float)
-            for o in term.operands
-        ]
-        product = as_product(term, bool(sizes[-1] < sizes[0])) if all(sizes) else None
+        sizes = [prod([len(self.spaces[i[0]]) for i in indices_of(o)]) for o in term.operands]
+        product = as_product(term, sizes[-1] < sizes[0]) if all(sizes) else None
         step = product and Step(self.spaces, product)
         return step if step and step.multiply_adds else None
 

@@ -55,6 +55,9 @@ class Product(NamedTuple):
     flipped: tuple[bool, ...]
     members: list[Any]
     disjoint: bool
+    """Whether no two elements of the product fall on one stored element."""
+    transposed: set[int]
+    """The ranks of the blocks that are read or written in several orders of their axes."""
 
 
 SIDES = ((0, 2), (2, 1), (0, 1))
@@ -172,4 +175,10 @@ def _describe(
         members.append((kernel.Member * len(described))(*described))
     result = operands[2]
     disjoint = len(result) == 1 and len(result[0][1].symbol.group) == 1
-    return Product(operands, compounds, factor, symbols, tuple(flipped), members, disjoint)
+    divisions = [divide(symbol.spaces, symbol.group) for symbol in symbols]
+    transposed = {
+        len(d.inner) for d in divisions if any(p[n] != n for p, _ in d.images for n in d.inner)
+    }
+    return Product(
+        operands, compounds, factor, symbols, tuple(flipped), members, disjoint, transposed
+    )

@@ -24,6 +24,7 @@ from hocc.core.threads import chunks
 
 Triples = tuple[tuple[int, ...], ...]
 
+_CUBE_EDGE = 8  # doubles in a cache line
 _CHARACTERS = np.array(
     [[(-1) ** (g & h).bit_count() for g in range(IRREPS)] for h in range(IRREPS)]
 )
@@ -73,10 +74,14 @@ class Tuples:
     """One tuple from each orbit of `group` that its signs do not cancel.
 
     A tuple is also left out if it is equal on all the axes of one of the triples `excluded`.
+    With `cubes`, the tuples come cube by cube: a stretch of them then fills cache lines whichever
+    axis is stored last.
     """
 
-    def __init__(self, axes: tuple[Space, ...], group: Group, excluded: Triples = ()) -> None:
-        self.axes, self.group, self.excluded = axes, group, excluded
+    def __init__(
+        self, axes: tuple[Space, ...], group: Group, excluded: Triples = (), cubes: bool = False
+    ) -> None:
+        self.axes, self.group, self.excluded, self.cubes = axes, group, excluded, cubes
         self.shape = tuple(map(len, axes))
 
     @cached_property
@@ -137,6 +142,9 @@ class Tuples:
                 members[:, at : at + part.stop - part.start] = np.unravel_index(
                     chosen[part], self.shape
                 )
+            if self.cubes:
+                own = members[:, self.first[irrep] : self.first[irrep + 1]]
+                own[:] = own[:, np.lexsort(own[::-1] // _CUBE_EDGE)]
         return members
 
     def flat(self, steps: Any, chosen: slice = slice(None)) -> Integers:
@@ -166,6 +174,8 @@ class Tuples:
 
 
 @lru_cache(maxsize=2048)
-def tuples(axes: tuple[Space, ...], group: Group, excluded: Triples = ()) -> Tuples:
+def tuples(
+    axes: tuple[Space, ...], group: Group, excluded: Triples = (), cubes: bool = False
+) -> Tuples:
     """The shared instance."""
-    return Tuples(axes, group, excluded)
+    return Tuples(axes, group, excluded, cubes)

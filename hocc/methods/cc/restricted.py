@@ -110,7 +110,7 @@ _QUADRUPLES = """
     Wvvo[abm,ijk] += P D[am,ef] t3[ijk,ebf] + 1/2 P (Wring[ma,ei] + Wcross[ma,ie]) t2[jk,be]
         + P Wcross[ma,ke] t2[ji,be] - 1/2 P Woooo[mn,ki] t2[nj,ab] + 1/2 P v[mn,ef] u4[nijk,fabe]
 
-    r2[ij,ab] += 1/2 P v[mn,ef] (u4[mnij,efab] - u4[mnij,eafb])
+    r2[ij,ab] += L[mn,ef] t4[mnij,efab] - P L[mn,ef] t4[mnij,eafb] + v[mn,ef] t4[mnij,abef]
     r3[ijk,abc] += 1/6 P g[m,e] u4[mijk,eabc] + 1/2 P D[am,ef] u4[mijk,febc]
         - 1/2 P H[nm,je] u4[mink,eabc]
 
