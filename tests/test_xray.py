@@ -89,6 +89,13 @@ def test_csv_holds_lorentzians_and_sticks(tmp_path, width):
     assert trapezoid(intensity, energy) == pytest.approx(0.07 * (1 - tail), rel=0.01)
 
 
+def test_states_without_oscillator_strengths_are_weighted_by_their_main_part(tmp_path):
+    record = {"states": [{"energy": 1.5, "doubles_weight": 0.25, "converged": True}]}
+    write_spectrum(record, tmp_path / "a.csv", 1.0)
+    table = np.genfromtxt(tmp_path / "a.csv", delimiter=",", names=True)
+    assert table["main_weight"].sum() == 0.75
+
+
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize(
     ("suffix", "mark"), [("png", b"PNG"), ("PDF", b"%PDF"), ("svg", b"costs $5")]
@@ -102,7 +109,7 @@ def test_spectra_that_cannot_be_drawn(tmp_path):
     good, loose = spectrum((7, 0.1)), spectrum((7, 0.1))
     loose["states"][0]["converged"] = False
     for record, name, width, message in [
-        (spectrum(), "a.png", 0.6, "oscillator strengths"),
+        (spectrum(), "a.png", 0.6, "needs states"),
         (loose, "a.csv", 0.6, "unconverged"),
         (good, "a.gif", 0.6, "must end in"),
         (good, "a.csv", float("nan"), "broadening"),

@@ -12,6 +12,7 @@ from typing import Any
 import click
 
 from hocc.core.errors import InputError
+from hocc.job.units import PER_HARTREE
 
 Record = Mapping[str, Any]
 
@@ -163,7 +164,6 @@ def _print(result: Record) -> None:
     from rich import box
     from rich.console import Console
     from rich.table import Table
-    from scipy.constants import physical_constants
 
     console = Console(markup=False, highlight=False, emoji=False)
 
@@ -190,7 +190,7 @@ def _print(result: Record) -> None:
             for level, row in result["correlation"].items()
         ],
     )
-    ev = physical_constants["Hartree energy in eV"][0]
+    ev = PER_HARTREE["eV"]
     table(
         "States (eV), matched by their number within spin and irrep",
         "Limit: w + A exp(-(X-1)) + B exp(-(X-1)^2) fitted to all bases.",

@@ -1,4 +1,4 @@
-"""The absorption spectrum of a result: its sticks, broadened by Lorentzians."""
+"""The spectrum of a result: its sticks, broadened by Lorentzians."""
 
 from __future__ import annotations
 
@@ -7,36 +7,45 @@ import math
 import textwrap
 import warnings
 from collections.abc import Mapping
+from operator import itemgetter
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy.constants import physical_constants
 
 from hocc.core.errors import HoccError, InputError
 from hocc.core.spaces import Array
+from hocc.job.units import PER_HARTREE
 
-_EV = physical_constants["Hartree energy in eV"][0]
+_EV = PER_HARTREE["eV"]
 _FORMATS = (".png", ".svg", ".pdf", ".csv")
 _WIDTHS = (1e-4, 1e3)  # eV
 _MARGIN = 5  # widths on either side of the outermost sticks
 
 
+def _has_strengths(record: Mapping[str, Any]) -> bool:
+    return all("oscillator_strength" in state for state in record["states"])
+
+
+def _main_weight(state: Mapping[str, Any]) -> float:
+    return float(1 - state["doubles_weight"] - state.get("triples_weight", 0))
+
+
 def sticks(record: Mapping[str, Any]) -> tuple[Array, Array]:
-    """The energy in eV and the oscillator strength of each level; degenerate states are summed."""
-    states = record.get("states", [])
-    if not all(state["converged"] for state in states):
-        raise InputError("No spectrum is drawn from unconverged states. Run the job to its end.")
-    lines = sorted(
-        (state["energy"] * _EV, state["oscillator_strength"])
-        for state in states
-        if "oscillator_strength" in state
-    )
-    if not lines:
+    """The energy in eV and the height of each level; degenerate states are summed.
+
+    The height is the oscillator strength, or in a result with none the main configurations' weight.
+    """
+    states = record.get("states")
+    if not states:
         raise InputError(
-            "A spectrum needs oscillator strengths, and this result has none. "
-            "Run a UCC method on atoms, with method.singlets or method.states."
+            "A spectrum needs states, and this result has none. "
+            "Ask an ADC or UCC method for method.singlets or method.states."
         )
+    if not (record.get("converged", True) and all(state["converged"] for state in states)):
+        raise InputError("No spectrum is drawn from an unconverged result. Run the job to its end.")
+    height = itemgetter("oscillator_strength") if _has_strengths(record) else _main_weight
+    lines = sorted((state["energy"] * _EV, height(state)) for state in states)
     energies, strengths = np.array(lines).T
     starts = np.flatnonzero(np.diff(energies, prepend=-np.inf) > _WIDTHS[0])
     return energies[starts], np.add.reduceat(strengths, starts)
@@ -82,11 +91,12 @@ def _tabulate(record: Mapping[str, Any], width: float, file: io.BytesIO) -> None
     grid, intensity = broaden(energies, strengths, width)
     column = np.zeros_like(grid)
     column[np.searchsorted(grid, energies)] = strengths
+    quantity = "oscillator_strength" if _has_strengths(record) else "main_weight"
     np.savetxt(
         file,
         np.column_stack([grid, intensity, column]),
         fmt="%.8f,%.8g,%.8g",
-        header="energy_ev,intensity_per_ev,oscillator_strength",
+        header=f"energy_ev,intensity_per_ev,{quantity}",
         comments="",
     )
 
@@ -103,11 +113,17 @@ def _draw(record: Mapping[str, Any], width: float, file: io.BytesIO, form: str) 
     axes.plot(grid, intensity, color="C0", label=f"Lorentzian, FWHM {width:g} eV")
     axes.vlines(energies, 0, height * strengths, color="C3", linewidth=1.2, label="States")
     axes.plot(energies, 0 * energies, "^", color="C3", markersize=4, clip_on=False)
-    axes.set(xlabel="Excitation energy (eV)", ylabel="Intensity (1/eV)", xlim=(grid[0], grid[-1]))
+    axes.set(
+        xlabel="Energy above the ground state (eV)",
+        ylabel="Intensity (1/eV)",
+        xlim=(grid[0], grid[-1]),
+    )
     axes.set_ylim(0, 1.22 * max(intensity.max(), 1e-6 * height))
     axes.ticklabel_format(useOffset=False)
     right = axes.secondary_yaxis("right", functions=(lambda y: y / height, lambda f: f * height))
-    right.set_ylabel("Oscillator strength")
+    right.set_ylabel(
+        "Oscillator strength" if _has_strengths(record) else "Weight of main configurations"
+    )
     axes.legend(frameon=False, ncols=2, loc="upper right")
     axes.set_title(_heading(record), parse_math=False, fontsize="medium")
     with warnings.catch_warnings():
