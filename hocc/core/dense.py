@@ -8,6 +8,7 @@ from math import prod
 from string import ascii_letters
 
 import numpy as np
+from numpy.typing import NDArray
 
 from hocc.core.engine import Engine, Layout, Plan, Tensor, Tensors, lifetimes, peak_bytes
 from hocc.core.equations import Operand, Symbol, Term, indices_of, inputs, needed_for, symbols_of
@@ -46,7 +47,7 @@ class DenseLayout(Layout):
     def indices(self, positions: Sequence[int] | Integers) -> Integers:
         return np.transpose(np.unravel_index(np.asarray(positions, dtype=int), self.shape))
 
-    def forbidden(self) -> Array:
+    def forbidden(self) -> NDArray[np.bool_]:
         """Which elements vanish by point-group symmetry."""
         irreps = [np.array(axis, dtype=np.int8) for axis in self.axes]
         return np.ravel(reduce(np.bitwise_xor.outer, irreps, np.zeros((), np.int8))) != 0  # type: ignore[no-any-return]

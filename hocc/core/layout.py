@@ -234,7 +234,7 @@ class PackedLayout(Layout):
 
     def _sums(self, values: Sequence[NDArray[Any]], dtype: type = float) -> list[NDArray[Any]]:
         """The sum of `values` over the outer axes of each block, and over each inner tuple."""
-        sums = []
+        sums: list[NDArray[Any]] = []
         for part, axes in (self.outer, self.division.outer), (self.inner, self.division.inner):
             sums.append(np.zeros(part.first[-1], dtype=dtype))
             for row, axis in zip(part.members, axes, strict=True):

@@ -33,7 +33,7 @@ PANEL = 1 << 22
 """Elements of the smaller operand that are gathered at a time."""
 
 _CACHED_BLOCK = 1 << 13  # elements; smaller blocks stay in cache however they are read
-_WEIGHTED = ({0, 2}, set(), {1})
+_WEIGHTED: tuple[set[int], ...] = ({0, 2}, set(), {1})
 """The compounds whose weights A, B and C apply."""
 
 

@@ -16,6 +16,7 @@ from itertools import chain, combinations_with_replacement, groupby, islice
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from hocc.core.engine import Engine, Plan, Tensor, Tensors
 from hocc.core.equations import Program, Ref, Symbol, Term, needed_for, symbols_of
@@ -111,7 +112,7 @@ class Tiling:
         self._plans = lru_cache(maxsize=256)(self._plan)
         self._local = threading.local()
 
-    def _count(self, tasks: Integers) -> Array:
+    def _count(self, tasks: NDArray[np.int32]) -> Array:
         """For each task: multiply-adds, elements moved, and the size of its window."""
         kinds = {tile.space: number for number, tile in enumerate(self.tiles)}
         alike = np.array([kinds[tile.space] for tile in self.tiles], dtype=np.int64)

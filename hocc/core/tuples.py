@@ -94,7 +94,7 @@ class Tuples:
         counts = count_orbits(
             self.group, [np.bincount(axis, minlength=IRREPS) for axis in self._irreps]
         )
-        if self.excluded and prod(self.shape):
+        if self.excluded and all(self.shape):
             counts -= np.bincount(self._irreps_of(self._left_out), minlength=IRREPS)
         return np.asarray(counts)
 
