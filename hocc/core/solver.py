@@ -17,6 +17,7 @@ from hocc.core.spaces import Integers
 
 _SHIFTS = (0.0, 0.2, 0.5, 1.0)  # hartree for each excited electron, at each attempt
 _PATIENCE = 12  # iterations without a better step before the next attempt
+_LONG = 1.0  # an unshifted step this long means that the denominators are far too small
 _RUNAWAY = 1e3  # a step this long has left every solution behind
 _SINGLE_FLOOR = 2e-7  # shorter steps drown in the rounding of single precision
 
@@ -29,7 +30,7 @@ class Iteration(Protocol):
     """The least denominator for each excited electron."""
 
     def sweep(self, shift: float, single: bool) -> Mapping[Symbol, Tensor]:
-        """Add a step to each amplitude, with the virtual levels raised by `shift`; return the steps."""
+        """Add a step to each amplitude, with the virtuals raised by `shift`; return the steps."""
 
     def restart(self) -> None:
         """Go back to the starting amplitudes."""
@@ -105,21 +106,25 @@ def solve(iteration: Iteration, history: History, context: Context, stage: dict[
                     options.residual_tolerance, _SINGLE_FLOOR
                 )
                 best, stalled = (residual, 0) if residual < 0.8 * best else (best, stalled + 1)
-                if stalled < _PATIENCE:
+                if stalled < _PATIENCE and (attempt or length < _LONG):
                     continue
-            if not residual < 10 * best or not isfinite(energy):
+            overshot = not attempt and not length < _LONG
+            if overshot or not residual < 10 * best or not isfinite(energy):
                 iteration.restart()
                 energy, residual = iteration.energy(), inf
-            attempt, best, stalled = min(attempt + 1, len(_SHIFTS) - 1), inf, 0
+            last = len(_SHIFTS) - 1
+            attempt, best, stalled = last if overshot else min(attempt + 1, last), inf, 0
             context.monitor.note(
-                f"{name} is not converging; going on with a level shift of {_SHIFTS[attempt]} hartree."
+                f"{name} is not converging; going on with a level shift of "
+                f"{_SHIFTS[attempt]} hartree."
             )
             diis.reset()
     finally:
         diis.close()
     iteration.save(state | {"residual": inf})
     raise ConvergenceError(
-        f"{name} did not converge in {options.max_iterations} iterations: the last step was {residual:.1e} "
-        f"and the energy changed by {change:.1e}. Run again to go on from here, raise method.max_iterations, "
-        "or try another reference."
+        f"{name} did not converge in {options.max_iterations} iterations: the last step was "
+        f"{residual:.1e} and the energy changed by {change:.1e}. Run again to go on from here, "
+        "raise method.max_iterations, or try another reference: with broken bonds, the "
+        "restricted equations may have no solution."
     )
