@@ -165,11 +165,15 @@ def serial(options: Options) -> Iterator[Record]:
 
 
 def left(options: Options) -> Iterator[Record]:
-    """A Lambda iteration against a CCSDT iteration of HSOH/cc-pVDZ."""
-    basis = options.basis or "cc-pVDZ"
+    """A Lambda iteration against a CCSDT iteration of HSOH in cc-pVDZ and cc-pVTZ."""
+    for basis in [options.basis] if options.basis else ["cc-pVDZ", "cc-pVTZ"]:
+        yield _left_row(basis, options)
+
+
+def _left_row(basis: str, options: Options) -> Record:
     stages = iteration(basis, options.threads, left=True)
     (right, right_count), (lambda_, lambda_count) = stages["CCSDT"], stages["CCSDT Lambda"]
-    yield {
+    return {
         "Job": f"HSOH/{basis}",
         "CCSDT iteration, s": f"{right.wall:.3f}",
         "Lambda iteration, s": f"{lambda_.wall:.3f}",

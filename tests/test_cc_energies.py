@@ -17,9 +17,12 @@ PUBLISHED = [
     ("H2O_631g_rhf_ae", "CCSDT(Q)_Lambda"),
     ("H2O_dz_2Re_rhf_ae", "CCSDTQ"),
     ("H2O_vdz_rhf_fc_psi4", "CCSDT(Q)"),
-    ("HF_vdz_rhf_fc", "CCSDTQ"),
 ]
-LARGE = [("H2O_avdz_rhf_fc", "CCSDTQ"), ("CO_tzvpp_rhf_fc", "CCSDT(Q)")]
+LARGE = [
+    ("HF_vdz_rhf_fc", "CCSDTQ"),
+    ("H2O_avdz_rhf_fc", "CCSDTQ"),
+    ("CO_tzvpp_rhf_fc", "CCSDT(Q)"),
+]
 
 
 @pytest.mark.parametrize(("name", "method"), [*PUBLISHED, *(slow(*case) for case in LARGE)])

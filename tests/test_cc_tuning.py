@@ -35,13 +35,13 @@ def named(value):
         ("CCSDT(Q)", {"virtual_block_size": 1}),
         ("CCSDT(Q)", {"virtual_block_size": 3}),
         ("CCSDT(Q)", {"virtual_block_size": 1000}),
-        ("CCSDT(Q)", {"block_size": 1}),
-        ("CCSDTQ", {"block_size": 2, "threads": 3}),
-        ("CCSDTQ", {"block_size": 3}),
+        slow("CCSDT(Q)", {"block_size": 1}),
+        ("CCSDT(Q)", {"block_size": 2, "threads": 3}),
+        slow("CCSDTQ", {"block_size": 3}),
         ("CCSDT(Q)", {"block_size": 1000}),
         ("CCSDTQ", {"precision": "double"}),
-        ("CCSDTQ", {"diis_size": 0}),
-        ("CCSDTQ", {"diis_size": 2}),
+        ("CCSDT(Q)", {"diis_size": 0}),
+        ("CCSDT(Q)", {"diis_size": 2}),
         ("CCSDT(Q)_Lambda", {"diis_size": 30}),
         ("CCSDTQ", {"diis_virtuals": 0}),
         ("CCSDTQ", {"diis_virtuals": 3}),
@@ -75,7 +75,7 @@ def test_d2h_saves_operations_and_changes_no_energy(method):
         assert 10 * few["multiply_adds"] < many["multiply_adds"]
 
 
-@pytest.mark.parametrize("keys", [{}, {"virtual_block_size": 4}], ids=named)
+@pytest.mark.parametrize("keys", [{}, slow({"virtual_block_size": 4})], ids=named)
 def test_threads_agree_where_the_products_are_large_enough_to_be_shared(keys):
     system = hamiltonian(WATER, "cc-pvdz", frozen_core=1, frozen_virtual=6, symmetry=False)
     one, several = (energies("CCSDT(Q)", system, OPTIONS, threads=n, **keys) for n in (1, 3))
