@@ -12,12 +12,11 @@ from threadpoolctl import threadpool_limits
 from hocc.core.checkpoint import Checkpoint
 from hocc.core.context import Context
 from hocc.core.errors import ConvergenceError, HoccError, MemoryLimitError
-from hocc.core.hamiltonian import Hamiltonian
+from hocc.core.hamiltonian import Hamiltonian, System
 from hocc.core.machine import peak_memory
 from hocc.core.world import DismissedError, MpiWorld, World
 from hocc.job.budget import Budget
 from hocc.job.problem import prepare
-from hocc.job.reference import build_hamiltonian
 from hocc.job.result import Record
 from hocc.job.schema import Job
 
@@ -28,6 +27,12 @@ def usage(world: World) -> list[Record]:
     """What each rank has used. All ranks must call this together."""
     rows = world.gather([peak_memory(), world.bytes_received, world.bytes_sent, world.wait_seconds])
     return [dict(zip(_USAGE, [*map(int, row[:-1]), row[-1]], strict=True)) for row in rows]
+
+
+def announce(job: Job, budget: Budget, world: World) -> None:
+    """On rank 0: let any other ranks get ready while it makes the orbitals."""
+    if isinstance(world, MpiWorld):
+        world.begin({"job": job, "budget": budget})
 
 
 def summon(job: Job, budget: Budget, hamiltonian: Hamiltonian, context: Context) -> None:
@@ -59,13 +64,19 @@ def follow(world: MpiWorld, say: Callable[[str], None]) -> int:
 
 def _work(world: MpiWorld, orders: dict[str, Any], warn: Callable[[str], None]) -> None:
     job, budget = orders["job"], orders["budget"]
-    arrays = world.broadcast({})
-    context = budget.context(job, world)
-    context.part = orders["part"]
-    context.checkpoint = Checkpoint(orders["folder"], orders["stamp"], warn)
     family = importlib.import_module(job.entry.package)
     with threadpool_limits(budget.threads):
-        hamiltonian = build_hamiltonian(prepare(job), memory=budget.working, stored=arrays)
+        problem, context = prepare(job), budget.context(job, world)
+        ao = problem.integrals(budget.working)
+        if "stamp" not in orders:
+            # Most of the work of planning does not depend on the sizes, and is kept.
+            family.estimate(job.method.name, System.from_sizes(4, 12, problem.reference), context)
+            ao.incore()
+            orders = world.listen()
+        context.part = orders["part"]
+        context.checkpoint = Checkpoint(orders["folder"], orders["stamp"], warn)
+        arrays = world.broadcast({})
+        hamiltonian = Hamiltonian.from_arrays(arrays, ao, problem.reference, problem.point_group)
         context.energy("HF", hamiltonian.energy)
         family.run(job.method.name, hamiltonian, context)
     usage(world)
