@@ -7,39 +7,85 @@ the Fock matrix.
 
 from __future__ import annotations
 
+from functools import cache
+
 import numpy as np
 
+from hocc.algebra.factorize import factorize, hoist
+from hocc.algebra.inline import inline
 from hocc.core.context import Context
 from hocc.core.costs import StageCost
 from hocc.core.engine import Engine, Tensor
-from hocc.core.equations import adjoint, inputs, needed_for, transpose, written
+from hocc.core.equations import (
+    Program,
+    Term,
+    adjoint,
+    inputs,
+    needed_for,
+    symbols_of,
+    transpose,
+    without,
+    written,
+)
 from hocc.core.integrals import default_orbitals
 from hocc.core.spinfree import apply_metric
 from hocc.methods.cc.iterative import Iterative
 from hocc.methods.cc.model import Equations, left_of
 from hocc.methods.cc.state import State, size_in_bytes
 
+_SIZES = {"o": 8, "O": 8, "v": 40, "V": 40}
+
+
+def _is_detour(term: Term) -> bool:
+    """Whether a term sums multipliers with triples only for integrals to be applied next."""
+    spaces = term.result[0][1].symbol.spaces.lower()
+    triples = any(symbol.name == "t3" for symbol in symbols_of(*term.operands))
+    return triples and len(spaces) == 4 and spaces.count("v") in (1, 3, 4)
+
+
+@cache
+def _reassociated(program: Program) -> tuple[Program, Program]:
+    """Products of triples and integrals to form once, and a transposed program that reads them.
+
+    Transposition gives (r' t3) v, which for the ladder costs o3v5. As r' (t3 v) it costs o5v3.
+    """
+    longer, others = inline(program, _is_detour)
+    multipliers = {symbol.name for symbol in inputs(longer) if symbol.name.endswith("'")}
+    short = factorize(longer, _SIZES, multipliers, static_limit="oooovv", prefix="Y")
+    once, loop = hoist(short, multipliers, _SIZES, limit="oooovv")
+    emptied = set(inputs(loop + others)) & set(written(program))
+    return once, without(loop + others, emptied)
+
+
+def _left(equations: Equations, reassociate: bool) -> tuple[Program, Equations]:
+    program, energy, residuals, spin_free = equations
+    left = {adjoint(residual): adjoint(amplitude) for amplitude, residual in residuals.items()}
+    plain = transpose(program, residuals)
+    once, loop = _reassociated(plain) if reassociate else ((), plain)
+    return once, Equations(loop, energy, left, spin_free)
+
 
 def transposed(equations: Equations) -> Equations:
     """The Lambda equations. They read the intermediates of `equations`, and keep its energy."""
-    program, energy, residuals, spin_free = equations
-    left = {adjoint(residual): adjoint(amplitude) for amplitude, residual in residuals.items()}
-    return Equations(transpose(program, residuals), energy, left, spin_free)
+    once, left = _left(equations, reassociate=True)
+    return left._replace(program=once + left.program)
 
 
 class Left(Iterative):
     """Solves the Lambda equations of the stage `base`, and reports the density."""
 
     def __init__(self, base: str, right: Equations, engine: Engine, context: Context) -> None:
-        super().__init__(f"{base} Lambda", transposed(right), engine, context)
+        # Each rank would hold a whole o4v2 array, which is 6 o / v times the triples.
+        o, v, ranks = len(engine.spaces["o"]), len(engine.spaces["v"]), context.ranks
+        once, left = _left(right, reassociate=ranks == 1 or 6 * o * ranks <= 4 * v)
+        super().__init__(f"{base} Lambda", left, engine, context)
         self.base, self.right = base, right
         self._fock = [symbol for symbol in inputs(right.program) if symbol.name == "f"]
         program = needed_for(transpose(right.program, self._fock), [*map(adjoint, self._fock)])
         self._density = engine.plan(program, [*map(adjoint, self._fock)])
         read = {*self.inputs, *self._density.inputs}
-        self._setup = engine.plan(
-            right.program, [s for s in written(right.program) if s in read] + [right.energy]
-        )
+        setup = right.program + once
+        self._setup = engine.plan(setup, [s for s in written(setup) if s in read] + [right.energy])
         self.inputs = inputs(right.program)
 
     def cost(self, held: dict[str, int], memory: int) -> StageCost:
