@@ -181,6 +181,7 @@ class _Latex(_Text):
         return rf"\langle {bra} \Vert {ket} \rangle"
 
     def tensor(self, name: str, batch: str, lower: str, upper: str) -> str:
+        name = re.sub(r"^([ltrxyz])[1-4]$", r"\1", name)  # the indices show the rank
         head = name if len(name) == 1 else rf"{{\textit{{{_escape(name)}}}}}"
         return (
             head
