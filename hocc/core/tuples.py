@@ -10,8 +10,9 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import cache, cached_property, lru_cache, reduce
-from itertools import combinations
+from itertools import combinations, product
 from math import prod
+from operator import xor
 from typing import Any
 
 import numpy as np
@@ -70,6 +71,21 @@ def count_orbits(group: Group, populations: Sequence[Integers]) -> Integers:
     return np.asarray(total @ _CHARACTERS // (IRREPS * len(group)))
 
 
+@lru_cache(maxsize=1024)
+def _ranges(space: Space) -> dict[int, NDArray[np.uint16]]:
+    """The numbers of a space's members, by irrep."""
+    irreps = np.sort(space)
+    return {g: np.flatnonzero(irreps == g).astype(np.uint16) for g in sorted(set(space))}
+
+
+def _flat(members: NDArray[np.uint16], steps: Integers) -> Integers:
+    total = np.zeros(members.shape[1], dtype=np.int64)
+    for part in chunks(len(total)):
+        for row, step in zip(members[:, part], steps, strict=True):
+            total[part] += row * step
+    return total
+
+
 class Tuples:
     """One tuple from each orbit of `group` that its signs do not cancel.
 
@@ -122,37 +138,48 @@ class Tuples:
         parts = (irreps[row] for irreps, row in zip(self._irreps, members, strict=True))
         return reduce(np.bitwise_xor, parts, np.zeros(members.shape[1], np.int8))
 
+    def _boxes(self, irrep: int) -> NDArray[np.uint16]:
+        """Every tuple of one irrep, as a box for each choice of irreps on the axes."""
+        ranges = [_ranges(axis) for axis in self.axes]
+        boxes = [
+            [*(ranges[n][g] for n, g in enumerate(head)), ranges[-1][last]]
+            for head in product(*ranges[:-1])
+            if (last := reduce(xor, head, irrep)) in ranges[-1]
+        ]
+        found = np.empty((len(ranges), sum(prod(map(len, box)) for box in boxes)), dtype=np.uint16)
+        at = 0
+        for box in boxes:
+            shape = [len(values) for values in box]
+            rows = found[:, at : (at := at + prod(shape))]
+            for axis, values in enumerate(box):
+                rows[axis].reshape(-1, len(values), prod(shape[axis + 1 :]))[:] = values[:, None]
+            if self.cubes and max(shape) > _CUBE_EDGE:
+                rows[:] = rows[:, np.lexsort((rows - rows[:, :1])[::-1] // _CUBE_EDGE)]
+        return found
+
     @cached_property
     def members(self) -> NDArray[np.uint16]:
-        """The least tuple of each orbit, one to a column, by irrep and then in dictionary order."""
-        keep = np.ones(self.shape, dtype=bool)
-        if len(self.group) > 1:
-            flat = np.arange(keep.size, dtype=np.min_scalar_type(keep.size)).reshape(self.shape)
-            for permutation, sign in self.group.elements[1:]:
-                image = flat.transpose(np.argsort(permutation))
-                keep &= image >= flat if sign > 0 else image > flat
-        if self.excluded and keep.size:
-            keep[tuple(self._left_out)] = False
-        irreps = reduce(np.bitwise_xor.outer, self._irreps, np.zeros((), np.int8))
+        """The least tuple of each orbit, one to a column.
+
+        They are sorted by their irrep, then by the irreps of their axes, then by their indices.
+        """
         members = np.empty((len(self.axes), self.first[-1]), dtype=np.uint16)
-        for irrep in np.flatnonzero(self.counts) if self.axes else ():
-            chosen = np.flatnonzero(keep & (irreps == irrep))
-            for part in chunks(len(chosen)):
-                at = self.first[irrep] + part.start
-                members[:, at : at + part.stop - part.start] = np.unravel_index(
-                    chosen[part], self.shape
+        steps = np.array(strides(self.shape), dtype=np.int64)
+        for irrep in np.flatnonzero(self.counts).tolist() if self.axes else ():
+            found = self._boxes(irrep)
+            for permutation, sign in self.group.elements[1:]:
+                excess = _flat(found, steps[np.argsort(permutation)] - steps)
+                found = found.compress(excess >= 0 if sign > 0 else excess > 0, axis=1)
+            for one, two, three in self.excluded:
+                found = found.compress(
+                    (found[one] != found[two]) | (found[one] != found[three]), axis=1
                 )
-            if self.cubes:
-                own = members[:, self.first[irrep] : self.first[irrep + 1]]
-                own[:] = own[:, np.lexsort(own[::-1] // _CUBE_EDGE)]
+            members[:, self.first[irrep] : self.first[irrep + 1]] = found
         return members
 
-    def flat(self, steps: Any, chosen: slice = slice(None)) -> Integers:
+    def flat(self, steps: Sequence[int] | Integers) -> Integers:
         """The sum of index times step, for each tuple."""
-        total = np.zeros(self.members[:, chosen].shape[1], dtype=np.int64)
-        for row, step in zip(self.members[:, chosen], steps, strict=True):
-            total += row * np.int64(step)
-        return total
+        return _flat(self.members, np.array(steps, dtype=np.int64))
 
     def image(self, permutation: Permutation) -> Integers:
         """The dense position of each tuple once it is permuted."""
