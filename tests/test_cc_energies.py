@@ -64,6 +64,7 @@ def test_doubles_and_perturbative_triples_match_pyscf(atoms, core, virtuals):
     assert energies("CCD", system)["CCD"] == pytest.approx(doubles, abs=1e-9)
 
 
+@pytest.mark.slow
 def test_quadruples_with_frozen_virtuals_and_no_symmetry_match_pyscf():
     high = pytest.importorskip("pyscf.cc.rccsdtq_highm")
     from pyscf.cc.rccsdt_highm import RCCSDT

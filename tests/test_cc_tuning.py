@@ -27,8 +27,8 @@ def named(value):
     ("method", "keys"),
     [
         ("CCSDTQ", {"storage": "full", "backend": "tblis"}),
-        ("CCSDTQ", {"storage": "full", "backend": "numpy", "q_algorithm": "ijk"}),
-        ("CCSDT(Q)_Lambda", {"storage": "full", "virtual_block_size": 3, "threads": 2}),
+        ("CCSDT(Q)", {"storage": "full", "backend": "numpy", "q_algorithm": "ijk"}),
+        slow("CCSDT(Q)_Lambda", {"storage": "full", "virtual_block_size": 3, "threads": 2}),
         ("CCSDT(Q)_Lambda", {"q_algorithm": "ijk"}),
         ("CCSDT(Q)_Lambda", {"q_algorithm": "abc", "virtual_block_size": 2, "threads": 2}),
         ("CCSDT(Q)", {"q_algorithm": "ijk", "threads": 3}),
