@@ -8,11 +8,43 @@ import numpy as np
 from hocc.core import distributed, kernel
 from hocc.core import world as messages
 from hocc.core.engine import Tensor
+from hocc.core.equations import inputs
+from hocc.core.fragments import Fragments, Rota, WindowEngine
 from hocc.core.packed import PackedEngine
+from hocc.core.tiling import TiledSum, Tiling
 from hocc.methods.cc import restricted, unrestricted
 from hocc.methods.cc.left import transposed
 
 SPACES = {"o": (0, 1, 0, 2), "O": (0, 1, 0), "v": (0, 1, 2, 0, 3, 0), "V": (0, 1, 2, 0, 0, 3, 1)}
+
+
+def own(engine, tensor):
+    """This rank's part of a whole tensor."""
+    layout = engine.layout(tensor.symbol)
+    if not layout.distributed:
+        return tensor
+    mine = np.repeat(layout.owners == engine.world.rank, layout.block_sizes)
+    return Tensor(tensor.symbol, layout, tensor.data[mine])
+
+
+def quadruples(world):
+    """(Q) on two threads: the error of a task, this rank's share of tasks, and of fragments."""
+    correction, local = restricted.correction(4), WindowEngine(SPACES, 2)
+    ((right, lefts),) = correction.blocks.items()
+    tiling = Tiling(local, TiledSum(correction.program, right, tuple(lefts.values()), True), 2)
+    generator, numbers = np.random.default_rng(2), np.arange(len(tiling.tasks))
+    tensors = {symbol: local.random(symbol, generator) for symbol in inputs(correction.program)}
+    energies = {"o": -1 - generator.random(4), "v": generator.random(6)}
+    (whole,) = (tensor for symbol, tensor in tensors.items() if symbol.name == "t3")
+    shard = own(distributed.DistributedEngine(local, world, 3), whole)
+    store = Fragments(local, shard.symbol, shard.layout, tiling.tiles)
+    store.transpose(shard)
+    rota = Rota(tiling, numbers, world, [store], chunk=1)
+    found = dict(rota.run(tensors | {shard.symbol: shard}, energies, workers=2))
+    expected = dict(tiling.run(list(found), tensors, energies, 1))
+    error = max(abs(np.subtract(found[n], expected[n])).max() for n in found)
+    error /= np.abs(list(expected.values())).max()
+    return [error, len(found) / len(numbers), store.shares[world.rank] / store.shares.sum()]
 
 
 def residuals(world, equations, top, batch, threads=1):
@@ -20,22 +52,15 @@ def residuals(world, equations, top, batch, threads=1):
     serial = PackedEngine(SPACES, threads)
     engine = distributed.DistributedEngine(serial, world, top, batch)
     outputs = list(equations.residuals.values())
-    alone, shared = (own.plan(equations.program, outputs) for own in (serial, engine))
+    alone, shared = (each.plan(equations.program, outputs) for each in (serial, engine))
     generator = np.random.default_rng(1)
     tensors = {symbol: serial.random(symbol, generator) for symbol in alone.inputs}
 
-    def own(tensor):
-        layout = engine.layout(tensor.symbol)
-        if not layout.distributed:
-            return tensor
-        mine = np.repeat(layout.owners == world.rank, layout.block_sizes)
-        return Tensor(tensor.symbol, layout, tensor.data[mine])
-
     expected = alone(tensors)
     received, done = world.bytes_received, kernel.library().multiply_adds()
-    found = shared({symbol: own(tensor) for symbol, tensor in tensors.items()})
+    found = shared({symbol: own(engine, tensor) for symbol, tensor in tensors.items()})
     received, done = world.bytes_received - received, kernel.library().multiply_adds() - done
-    error = max(abs(own(expected[s]).data - found[s].data).max(initial=0) for s in outputs)
+    error = max(abs(own(engine, expected[s]).data - found[s].data).max(initial=0) for s in outputs)
     return [error, received, shared.traffic()[world.rank], done / alone.multiply_adds]
 
 
@@ -69,6 +94,7 @@ def main():
         "UCCSDT": (unrestricted.equations((1, 2, 3)), 3, 1),
     }
     found |= {name: world.gather(residuals(world, *case)) for name, case in cases.items()}
+    found["(Q)"] = world.gather(quadruples(world))
     if world.rank == 0:
         print(json.dumps({name: rows.tolist() for name, rows in found.items()}))
     world.close()

@@ -74,6 +74,13 @@ def test_residuals_in_tiny_messages_match_serial_and_the_model(checks, name):
     assert work.sum() < 1 + 1e-12  # none is done twice, and owners skip blocks that vanish
 
 
+def test_quadruples_tasks_on_threads_read_the_transposed_triples(checks):
+    error, tasks, share = checks["(Q)"].T
+    assert error.max() < 1e-12
+    assert tasks.sum() == pytest.approx(1)
+    assert share.max() < 0.5
+
+
 def test_a_broadcast_in_tiny_messages_is_whole(checks):
     assert checks["broadcast"].all()
 
@@ -168,9 +175,10 @@ def test_all_end_if_rank_0_cannot_write(tmp_path):
     assert "Cannot write" in record["error"]
 
 
-def test_the_wrong_launcher_is_refused_before_any_file_is_written(tmp_path):
+@pytest.mark.parametrize("variable", ["SLURM_STEP_NUM_TASKS", "OMPI_COMM_WORLD_SIZE"])
+def test_the_wrong_launcher_is_refused_before_any_file_is_written(tmp_path, variable):
     job = write_job(tmp_path)
-    done = launch(0, "-m", "hocc", "run", job, SLURM_STEP_NUM_TASKS="2")
+    done = launch(0, "-m", "hocc", "run", job, **{variable: "2"})
     assert done.returncode == 2
     assert "MPI mismatch" in done.stderr
     assert list(tmp_path.iterdir()) == [job]

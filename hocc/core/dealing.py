@@ -263,7 +263,7 @@ class Tuplewise(BlockDeal):
             stored = blocks[:, 0] >= 0
             self._ranks[groups[stored]] = shards[symbol].owners[blocks[stored, 0]]
             batch = len(costs)
-        self._loads = np.bincount(self._ranks, costs, policy.ranks)
+        self._loads = np.bincount(self._ranks, costs, policy.ranks).astype(float)
         counts = np.bincount(self._ranks, minlength=policy.ranks)
         order = np.lexsort((-costs, self._ranks))  # so that ranks do alike in each round
         places = np.empty_like(order)

@@ -290,7 +290,7 @@ class Rota:
 
     def _place(self, window: int) -> tuple[Fragments, Place]:
         store, *place = np.unravel_index(window, self._shape)
-        return self.stores[store], tuple(int(n) - 1 for n in place)
+        return self.stores[int(store)], tuple(int(n) - 1 for n in place)
 
     def traffic(self) -> Array:
         """The bytes that each rank receives, with fragments shared by two windows counted twice."""
@@ -301,7 +301,8 @@ class Rota:
             for axis in range(table.ndim):
                 np.moveaxis(table, axis, 0)[0] = table.sum(axis=axis)
         (turns, windows, new), ranks = self._reads, self.world.size
-        return 8 * (1 - 1 / ranks) * np.bincount(turns % ranks, sizes.ravel()[windows] * new, ranks)
+        read = np.bincount(turns % ranks, sizes.ravel()[windows] * new, ranks)
+        return np.asarray(8 * (1 - 1 / ranks) * read, dtype=float)
 
     def _fetch(
         self, round_: int, known: Mapping[int, _Window]

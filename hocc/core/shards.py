@@ -44,7 +44,8 @@ class ShardLayout(PackedLayout):
         # Most work on a block is in proportion to its images, of which ties leave fewer.
         images = 1.0 if self.outer.weights is None else self.outer.weights
         turn = sum(map(str.isupper, letters)) // 2 * (world.size // 5 + 1)  # by spin block
-        self.owners = (balance(self.block_sizes * (images + 0.25), world.size) + turn) % world.size
+        costs = np.asarray(self.block_sizes * (images + 0.25), dtype=float)
+        self.owners = (balance(costs, world.size) + turn) % world.size
         self.shares = np.bincount(self.owners, self.block_sizes, world.size).astype(np.int64)
         """The elements of each rank."""
         self.size = int(self.shares[world.rank])

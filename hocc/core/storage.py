@@ -43,7 +43,7 @@ def save_tensors(
     edition, saved = 0, True
     if shards:
         arrays["edition"] = edition = int(world.agree(1 + secrets.randbits(32)))
-        saved = world.gather(checkpoint.save(_shard_key(key, edition, world.rank), shards)).all()
+        saved = all(world.gather(checkpoint.save(_shard_key(key, edition, world.rank), shards)))
     if world.rank == 0:
         saved = saved and checkpoint.save(key, arrays)
         for other in checkpoint.keys():  # noqa: SIM118

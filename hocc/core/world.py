@@ -109,20 +109,22 @@ class MpiWorld(World):
         try:
             import mpi4py
 
-            mpi4py.rc.thread_level = "serialized"
+            mpi4py.rc(initialize=False, finalize=True)
             from mpi4py import MPI
         except (ImportError, RuntimeError, OSError) as error:
             raise InputError(
                 f"{variable} says {launched} ranks, but mpi4py cannot load an MPI library "
                 f"({str(error).splitlines()[0]}). {remedy}"
             ) from None
+        library = MPI.get_vendor()[0]
+        mismatch = f"MPI mismatch: the launcher's {variable} says {launched} ranks, but mpi4py"
+        if variable.startswith("OMPI") and library != "Open MPI":  # it would abort as it starts
+            raise InputError(f"{mismatch} loads {library} and not Open MPI. {remedy}")
+        if not MPI.Is_initialized():
+            MPI.Init_thread(MPI.THREAD_SERIALIZED)
         super().__init__(MPI.COMM_WORLD.rank, MPI.COMM_WORLD.size)
-        self.library = "{} {}".format(MPI.get_vendor()[0], ".".join(map(str, MPI.get_vendor()[1])))
         if self.size != launched:
-            raise InputError(
-                f"MPI mismatch: the launcher's {variable} says {launched} ranks, but mpi4py, on "
-                f"{self.library}, sees {self.size}. {remedy}"
-            )
+            raise InputError(f"{mismatch}, on {library}, sees {self.size}. {remedy}")
         self._mpi, self._data, self._control = MPI, MPI.COMM_WORLD.Dup(), MPI.COMM_WORLD.Dup()
         self._lock, self._posted = threading.RLock(), threading.Event()
         self._pending: list[Transfer] = []
@@ -198,6 +200,8 @@ class MpiWorld(World):
             if self._test() or transfer not in self._pending:
                 return True
             self._receive()
+            if self._status:  # rank 0 may end well while the last sum is still on its way here
+                raise DismissedError
             return False
 
         start = time.perf_counter()
@@ -231,20 +235,24 @@ class MpiWorld(World):
             self._notices += [self._control.isend(notice, rank) for rank in ranks]
 
     def _notice(self) -> dict[str, Any]:
+        """Any notice that has arrived. Rank 0's last gives the exit status."""
         with self._lock:
             message = self._control.improbe()
-            return dict(message.recv()) if message else {}
+            notice = dict(message.recv()) if message else {}
+            self._status = notice.get("exit", self._status)
+        return notice
+
+    def _dismissed(self) -> bool:
+        self._notice()
+        return self._status is not None
 
     def _receive(self) -> dict[str, Any]:
-        """Any notice that has arrived. One that ends the job is raised."""
+        """Any notice that has arrived. Another rank's failure is raised."""
         notice = self._notice()
         if "error" in notice:
             error = HoccError(notice["error"])
             error.status = notice["status"]
             raise error
-        if "status" in notice:
-            self._status = notice["status"]
-            raise DismissedError
         return notice
 
     def begin(self, orders: Mapping[str, Any]) -> None:
@@ -253,14 +261,16 @@ class MpiWorld(World):
 
     def listen(self) -> dict[str, Any]:
         """On the other ranks: wait for orders, or raise DismissedError."""
-        return dict(self._until(self._receive)["orders"])
+        notice = self._until(self._notice)
+        if "orders" not in notice:
+            raise DismissedError
+        return dict(notice["orders"])
 
     def fail(self, text: str, status: int) -> None:
         """On the other ranks: have rank 0 report a failure, or abort if it does not answer."""
         text = f"Rank {self.rank} failed: {text}"
         self._tell([0], error=text, status=status)
-        self._status = self._until(self._notice, GRACE).get("status")
-        if self._status is None:
+        if not self._until(self._dismissed, GRACE):
             print(f"Error: {text}", file=sys.stderr, flush=True)
             self._abort(status)
 
@@ -268,12 +278,11 @@ class MpiWorld(World):
         """End together, with rank 0's status. After a failure, ranks that lag are aborted."""
         if self.rank == 0:
             self._status = status
-            self._tell(range(1, self.size), status=status)
-        elif self._status is None:
-            self._status = self._until(self._notice)["status"]
+            self._tell(range(1, self.size), exit=status)
+        self._until(self._dismissed)
         status = self._status or 0
         with self._lock:
-            if not self._test():
+            if not self._until(self._test, GRACE / 5):
                 self._abort(status or 1)
             barrier = self._control.Ibarrier()
             if not self._until(

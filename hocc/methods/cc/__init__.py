@@ -85,7 +85,7 @@ class _Job:
                 },
             )
         ]
-        amplitudes, tuning = set(), {}
+        amplitudes, tuning = set(), dict[str, object]()
         for stage in self.stages:
             amplitudes.update(stage.leaves)
             costs.append(
