@@ -20,7 +20,7 @@ from hocc.job import describe
 from hocc.job.budget import Budget, shortfall, why_serial
 from hocc.job.files import ORBITALS, Files, claim, no_amplitudes
 from hocc.job.problem import prepare
-from hocc.job.ranks import summon, usage
+from hocc.job.ranks import announce, summon, usage
 from hocc.job.recorder import Display, Recorder
 from hocc.job.reference import QUICK_FUNCTIONS, build_hamiltonian, quick_system
 from hocc.job.result import FORMAT, Record, ResultFile
@@ -172,6 +172,7 @@ class Run(Calculation):
                     self._check_early()
                     files = stack.enter_context(self._claim())
                     self._open_result(files)
+                    announce(self.job, self.budget, self.world)
                     hamiltonian = self._orbitals(files)
                     if recorder.file is not None:
                         describe.store_orbitals(recorder.file, hamiltonian)
