@@ -102,8 +102,7 @@ HARD = {
 }
 
 
-# With L added to the virtual levels, the solution can be followed down to L = 0.005 hartree, where
-# it turns back.
+# Followed in steps of the bond length, the solution ends between 2.16 and 2.17 angstrom.
 NO_SOLUTION = pytest.mark.xfail(
     raises=ConvergenceError, strict=True, reason="the branch of CCSDTQ ends before this bond length"
 )
