@@ -53,7 +53,12 @@ def run_case(case, **keys):
     )
 
 
-@pytest.mark.parametrize("name", CASES)
+def some_slow(names, *slow):
+    """Parameters, of which those that contain one of `slow` run only with `-m slow`."""
+    return [pytest.param(n, marks=[pytest.mark.slow] * any(s in n for s in slow)) for n in names]
+
+
+@pytest.mark.parametrize("name", some_slow(CASES, "h2o_sto-3g_ucc4", "core12", "nh3", "pvdz_ucc3"))
 def test_independent_values(name):
     case = CASES[name]
     record = run_case(case)
@@ -146,7 +151,7 @@ def scaled_chain():
         ("UCC2-x", 4, 3),
         ("UCC3", 4, 4),
         ("UCC3-x", 4, 4),
-        ("UCC4", 5, 5),
+        pytest.param("UCC4", 5, 5, marks=pytest.mark.slow),
         pytest.param("UCC4+5[s,t]", 5, 5, marks=pytest.mark.slow),
     ],
 )
@@ -191,7 +196,7 @@ def test_unrestricted_dense_c1_run_equals_restricted_packed_one(name, keys):
         assert own == pytest.approx(moment["oscillator_strength"], abs=1e-6)
 
 
-@pytest.mark.parametrize("name", VALENCE)
+@pytest.mark.parametrize("name", some_slow(VALENCE, "UCC4"))
 def test_one_electron_is_exact_and_no_virtual_orbital_is_harmless(name):
     atom = hamiltonian("H 0 0 0", "cc-pVDZ")
     levels = np.linalg.eigvalsh(atom.coefficients[0].T @ atom.hcore @ atom.coefficients[0])
@@ -230,7 +235,7 @@ def test_factorised_cost(name):
     assert power == (8 if scheme.order == 4 else 6)
 
 
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("name", some_slow(NAMES, "+5"))
 def test_derive_gives_every_block(name):
     blocks = "0 s d t ss sd st ds dd dt ts td tt" if "4" in name else "0 s d ss sd ds dd"
     for operator in "HD":

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import cached_property
+from zlib import crc32
 
 import numpy as np
 
@@ -16,10 +17,15 @@ from hocc.core.hamiltonian import Hamiltonian, System
 from hocc.core.integrals import integrals, orbital_energies, transformation_bytes
 from hocc.core.spaces import Integers, space
 from hocc.methods import states
+from hocc.methods.ladder import halve_ladders
 from hocc.methods.secular import Secular, default_orbitals, repulsions
-from hocc.methods.ucc import equations, properties
+from hocc.methods.ucc import equations, ladders, properties
 from hocc.methods.ucc.ground import GroundState
 from hocc.methods.ucc.schemes import Scheme
+
+# Halving a ladder whose parts are not stored gathers the integrals twice, which pays only with
+# this many occupied pairs in an irrep.
+_LONG_LADDER = 400
 
 
 def _orbitals(scheme: Scheme, system: System) -> dict[str, Integers]:
@@ -44,13 +50,22 @@ class Calculation:
         }
         self.engine = context.engine(self.spaces)
         core = [self.orbitals[c].tolist() for c in "cC" if c in self.orbitals]
-        key = "core " + "+".join(",".join(map(str, own)) for own in core) if core else ""
-        self.ground = GroundState(scheme, system.restricted, self.engine, context, key)
+        key = f"core {crc32(repr(core).encode()):08x}" if core else ""
         self.spins = states.requested_spins(system, context.options)
+        program = equations.residuals(scheme.order, scheme.fifth_order, system.restricted)
+        stored = self._stores_ladders(program)
+        if stored:
+            program = ladders.on_parts(program)
+        elif len(self.spaces["o"]) ** 2 > _LONG_LADDER * len(system.irrep_names):
+            program = halve_ladders(program)
+        self.ground = GroundState(scheme.ground_state, program, self.engine, context, key)
         self.setup: Program = ()
         products = {}
         for spin in self.spins:
             setup, products[spin] = equations.secular(scheme, spin)
+            if stored:
+                setup, sigma = ladders.on_parts(setup), ladders.on_parts(products[spin].sigma)
+                products[spin] = replace(products[spin], sigma=sigma)
             shared = set(written(self.setup))
             self.setup += tuple(term for term in setup if term.result[0][1].symbol not in shared)
         blocks = tuple(
@@ -67,6 +82,21 @@ class Calculation:
         reduced = scheme.order == 3 and not context.options.full_moments
         self.moments = replace(scheme, order=2, extended=False) if reduced else scheme
 
+    def _stores_ladders(self, residuals: Program) -> bool:
+        """Whether the eigensolver has ladders, and the parts of their integrals fit with ease."""
+        blocks = [symbol for symbol in inputs(residuals) if symbol.name == "v"]
+        size = sum(
+            self.engine.layout(s).size * (1 + 2 * ladders.is_four_virtual(s)) for s in blocks
+        )
+        used = bool(self.spins and self.scheme.matrix_orders()[2, 2])
+        return used and 8 * size < self.context.memory // 2
+
+    def _integrals(self, symbols: list[Symbol]) -> tuple[list[Symbol], Plan]:
+        """The blocks to transform for `symbols`, and the plan that makes the ladders' parts."""
+        parts = [symbol for symbol in dict.fromkeys(symbols) if symbol.name in ladders.SIGNS]
+        plan = self.engine.plan(ladders.making(parts), parts)
+        return [s for s in dict.fromkeys([*symbols, *plan.inputs]) if s.name == "v"], plan
+
     @cached_property
     def intermediates(self) -> Plan:
         made = set(written(self.setup))
@@ -74,19 +104,22 @@ class Calculation:
 
     def costs(self) -> list[StageCost]:
         def integral_bytes(symbols: list[Symbol]) -> int:
-            return self.ground.size([symbol for symbol in symbols if symbol.name == "v"])
+            return self.ground.size([s for s in set(symbols) if s.name in ("v", *ladders.SIGNS)])
 
-        needed = [s for s in dict.fromkeys([*self.ground.inputs, *self.read]) if s.name == "v"]
+        read = [*self.ground.inputs, *self.read]
+        needed, parts = self._integrals(read)
         n_basis, ao = self.system.n_basis, packed_bytes(self.system.n_basis)
         memory = {
             "integrals": integral_bytes(needed),
             "AO integrals": ao if 2 * ao <= self.context.memory else 0,
             "buffers": transformation_bytes(self.engine, needed, n_basis, self.slice_bytes),
         }
+        if parts.intermediate_bytes > memory["AO integrals"]:  # these are freed first
+            memory |= {"integrals": integral_bytes(needed + read), "AO integrals": 0}
         first_indices = sum(len(self.spaces[symbol.spaces[0]]) for symbol in needed)
         costs = [
             StageCost("integrals", float(first_indices * n_basis**4), memory),
-            self.ground.fit({"integrals": memory["integrals"]}),
+            self.ground.fit({"integrals": integral_bytes(read)}),
         ]
         held = {"amplitudes": self.ground.size(self.ground.symbols)}
         vectors = 0
@@ -128,10 +161,12 @@ class Calculation:
         solving = bool(self.spins) and (energy is None or not finished)
         needed = [*(ground.inputs if energy is None else ()), *(self.read if solving else ())]
         with context.stage("integrals"):
-            tensors = integrals(self.engine, hamiltonian, needed, self.orbitals, self.slice_bytes)
+            blocks, parts = self._integrals(needed)
+            tensors = integrals(self.engine, hamiltonian, blocks, self.orbitals, self.slice_bytes)
             if solving:
                 repulsions(hamiltonian)
             hamiltonian.release()
+            tensors = {s: tensors[s] for s in needed if s in tensors} | parts(tensors)
         with context.stage(ground.name) as stage:
             stage["resumed"] = bool(ground.amplitudes)
             if energy is None:

@@ -10,19 +10,13 @@ from typing import Any
 from hocc.core.context import Context
 from hocc.core.costs import StageCost
 from hocc.core.engine import Engine, Tensor, Tensors
-from hocc.core.equations import Symbol, inputs, without, written
+from hocc.core.equations import Program, Symbol, inputs, without, written
 from hocc.core.solver import History, is_converged, solve
 from hocc.core.spaces import Array
 from hocc.core.storage import load_tensors, save_tensors
-from hocc.methods.ladder import halve_ladders
-from hocc.methods.ucc import equations
-from hocc.methods.ucc.schemes import Scheme
 
 _DIIS_SIZES = (8, 6, 4)
 _TYPICAL_ITERATIONS = 13
-# Splitting the ladder halves its multiply-adds but gathers the integrals twice, which pays only
-# with this many occupied pairs in an irrep.
-_LONG_LADDER = 400
 _LEAST_GAP = 0.1  # hartree; a smaller one is widened for the starting amplitudes
 
 
@@ -37,13 +31,11 @@ class GroundState:
     """
 
     def __init__(
-        self, scheme: Scheme, restricted: bool, engine: Engine, context: Context, key: str
+        self, name: str, program: Program, engine: Engine, context: Context, key: str
     ) -> None:
-        self.name, self.engine, self.context = scheme.ground_state, engine, context
+        self.name, self.engine, self.context = name, engine, context
         self.key = f"{self.name} amplitudes {key}".strip()
-        self.program = equations.residuals(scheme.order, scheme.fifth_order, restricted)
-        if len(engine.spaces["o"]) ** 2 > _LONG_LADDER * len(set(engine.spaces["v"])):
-            self.program = halve_ladders(self.program)
+        self.program = program
         self.inputs, made = inputs(self.program), written(self.program)
         residuals = [symbol for symbol in made if symbol.name.partition(".")[0] == "R"]
         self.symbols = [_amplitude(symbol) for symbol in residuals]
