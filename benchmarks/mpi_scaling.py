@@ -22,13 +22,13 @@ from pathlib import Path
 import harness
 from harness import MOLECULES, Record
 
-# The stage that is timed: method, molecule and basis. None uses its point group.
+# The stage that is timed: method, molecule and basis. All run without their point group.
 SPEED = {
-    "CCSDT": ("CCSDT", "ethylene", "cc-pVTZ(f,s)"),
-    "(Q)": ("CCSDT(Q)", "ozone", "cc-pVDZ"),
-    "CCSDTQ": ("CCSDTQ", "CO", "cc-pVDZ"),
+    "CCSDT": ("CCSDT", "HSOH", "cc-pVTZ"),
+    "(Q)": ("CCSDT(Q)", "ozone", "6-311G*"),
+    "CCSDTQ": ("CCSDTQ", "CO", "6-311+G"),
 }
-RANKS = {"CCSDT(Q)": ("ozone", "6-31G"), "CCSDTQ": ("CO", "6-31G")}
+RANKS = {"CCSDT(Q)": ("ozone", "cc-pVDZ"), "CCSDTQ": ("HSOH", "6-31G")}
 
 
 def run(method: str, molecule: str, basis: str, ranks: int) -> Record:

@@ -132,9 +132,13 @@ def test_five_ranks_share_degenerate_orbitals_and_resume_from_two(tmp_path):
     assert any("missing, damaged" in warning for warning in repeated["warnings"])
 
 
-def test_open_shell_quadruples_corrections(tmp_path):
-    rest = '[reference]\ntype = "ROHF"'
-    job = write_job(tmp_path, method="CCSDT(Q)", atoms=AMIDOGEN, basis="6-31G", rest=rest)
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("reference", "method"), [("ROHF", "CCSDT(Q)"), ("UHF", "CCSDT(Q)_Lambda"), ("UHF", "CCSDTQ")]
+)
+def test_open_shells(tmp_path, reference, method):
+    rest = f'[reference]\ntype = "{reference}"'
+    job = write_job(tmp_path, method=method, atoms=AMIDOGEN, basis="6-31G", rest=rest)
     words = sets("method.frozen_core=true", "tuning.batch_size=2", "tuning.virtual_block_size=5")
     assert_same(parallel(2, job, *words), serial(job, *words))
 

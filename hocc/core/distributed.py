@@ -100,7 +100,8 @@ class DistributedPlan(PackedPlan):
             s: x for s, x in self.layouts.items() if isinstance(x, ShardLayout) and x.whole_size
         }
         share = max(map(largest_share, self._shards.values()), default=0)
-        room = max(_LEAST_ROOM, min(share // 3, _ROOM * engine.threads))
+        fraction = min(share // 3, share * engine.world.size // 20)
+        room = max(_LEAST_ROOM, min(fraction, _ROOM * engine.threads))
         self._policy = Policy(engine.world.size, self._shards, room, engine.batch)
         self._reads = [symbols_of(*term.operands) for term in order.program]
         self._writes = [symbols_of(term.result) for term in order.program]

@@ -256,6 +256,8 @@ class Rota:
         shares = (np.cumsum(costs) - costs / 2) / max(1, costs.sum())
         stretch, within = np.divmod((shares * self.count * world.size).astype(np.int64), length)
         self.ranks, self.rounds = stretch % world.size, stretch // world.size * length + within
+        if not stores and len(numbers) < 64 * world.size:  # too few to cut evenly in order
+            self.ranks = balance(costs, world.size)
         self.own = numbers[self.ranks == world.rank]
         self.loads = np.bincount(self.ranks, costs, world.size)
         self._shape = (len(stores) or 1, *[len(tiling.tiles) + 1] * 3)
