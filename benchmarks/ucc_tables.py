@@ -17,7 +17,6 @@ import re
 import subprocess
 import sys
 import tempfile
-import time
 from collections import defaultdict
 from pathlib import Path
 
@@ -29,7 +28,7 @@ TOLERANCE = 0.01  # eV
 JOB = ("molecule", "edge", "basis", "method")
 FIELDS = (
     *(*JOB, "state", "printed_ev", "hocc_ev", "irrep", "root", "printed_f", "hocc_f"),
-    *("printed_doubles_percent", "hocc_doubles_percent", "job_seconds", "job_gigabytes"),
+    *("printed_doubles_percent", "hocc_doubles_percent", "job_gigabytes"),
 )
 # Cheapest first. The CVS-UCC3 roots are sought among one partner of each degenerate pair.
 MOLECULES = {
@@ -81,11 +80,9 @@ def compute(rows: list[Row], work: Path, memory: float) -> list[Row]:
     job.write_text(
         TEMPLATE.format(**rows[0], file=file, multiplicity=multiplicity, memory=memory, roots=roots)
     )
-    start = time.perf_counter()
     subprocess.run(
         [sys.executable, "-m", "hocc", "run", job], check=True, stdout=subprocess.DEVNULL
     )
-    seconds = time.perf_counter() - start
     record = read_record(job.with_suffix(".h5"))
     states = record["states"]
     energies = [state["energy"] * PER_HARTREE["eV"] for state in states]
@@ -99,7 +96,7 @@ def compute(rows: list[Row], work: Path, memory: float) -> list[Row]:
             *(*job_of(row), row["state"], row["energy_ev"], f"{energies[number]:.4f}"),
             *(state["irrep"], sum(s["irrep"] == state["irrep"] for s in states[: number + 1])),
             *(row["oscillator_strength"], f"{state['oscillator_strength']:.4f}"),
-            *(row["doubles_percent"], f"{100 * state['doubles_weight']:.1f}", f"{seconds:.0f}"),
+            *(row["doubles_percent"], f"{100 * state['doubles_weight']:.1f}"),
             f"{record['ranks'][0]['peak_memory'] / 2**30:.2f}",
         )
         results.append(dict(zip(FIELDS, map(str, values), strict=True)))

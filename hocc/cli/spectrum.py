@@ -7,6 +7,7 @@ import math
 import textwrap
 import warnings
 from collections.abc import Mapping
+from functools import partial
 from operator import itemgetter
 from pathlib import Path
 from typing import Any
@@ -120,7 +121,9 @@ def _draw(record: Mapping[str, Any], width: float, file: io.BytesIO, form: str) 
     )
     axes.set_ylim(0, 1.22 * max(intensity.max(), 1e-6 * height))
     axes.ticklabel_format(useOffset=False)
-    right = axes.secondary_yaxis("right", functions=(lambda y: y / height, lambda f: f * height))
+    right = axes.secondary_yaxis(
+        "right", functions=(partial(np.multiply, 1 / height), partial(np.multiply, height))
+    )
     right.set_ylabel(
         "Oscillator strength" if _has_strengths(record) else "Weight of main configurations"
     )

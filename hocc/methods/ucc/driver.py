@@ -31,7 +31,7 @@ _LONG_LADDER = 400
 def _orbitals(scheme: Scheme, system: System) -> dict[str, Integers]:
     """The members of each space; a CVS method moves the core from o and O to c and C."""
     members = default_orbitals(system)
-    for (core, valence), positions in zip(("co", "CO"), system.core, strict=True):
+    for (core, valence), positions in zip((("c", "o"), ("C", "O")), system.core, strict=True):
         if scheme.core_valence:
             members[core] = np.array(positions, dtype=np.int64)
             members[valence] = np.setdiff1d(members[valence], members[core])

@@ -120,8 +120,8 @@ class Dipoles:
         plan = _plan(self.scheme, orders, spin, engine)
         for symbol in plan.inputs:
             if symbol.name == "d":
-                _, p, q = symbol.spaces
-                block = np.ix_(components, self.orbitals[p], self.orbitals[q])
+                p, q = symbol.spaces[1], symbol.spaces[2]
+                block = np.ix_(np.array(components), self.orbitals[p], self.orbitals[q])
                 tensors[symbol] = engine.pack(symbol, self.integrals[p.isupper()][block])
         self.multiply_adds += plan.multiply_adds
         (result,) = plan(tensors).values()
