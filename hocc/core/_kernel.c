@@ -1,6 +1,9 @@
 /* C[m,n] += A[m,k] B[k,n] on packed tensors, as gather, GEMM and scatter, for each irrep.
    Called through ctypes, so without the GIL. It knows no chemistry and links no BLAS. */
 #include <Python.h>
+#ifdef __GLIBC__
+#include <malloc.h>
+#endif
 #ifdef __SSE2__
 #include <xmmintrin.h>
 #endif
@@ -253,6 +256,15 @@ static void clear_task(void *context, i64 number) {
 void clear(double *data, i64 size, const Settings *settings) {
     Span span = {data, size};
     parallel(settings->threads, pieces(size, PAGE), clear_task, &span);
+}
+
+/* Give the calling thread's buffers, and whatever else has been freed, back to the system. */
+void release(void) {
+    Scratch *own = pthread_getspecific(scratch_key);
+    if (own) pthread_setspecific(scratch_key, NULL), free_scratch(own);
+#ifdef __GLIBC__
+    malloc_trim(0);
+#endif
 }
 
 /* The multiply-adds that all contractions of this process have done. */

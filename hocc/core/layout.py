@@ -11,7 +11,7 @@ from __future__ import annotations
 
 import ctypes
 from collections.abc import Iterator, Sequence
-from functools import cache, cached_property, lru_cache
+from functools import cache, cached_property
 from math import prod
 from typing import Any, NamedTuple
 
@@ -23,6 +23,7 @@ from hocc.core.engine import Layout
 from hocc.core.errors import MemoryLimitError
 from hocc.core.spaces import IRREPS, Array, Integers, Space, is_virtual
 from hocc.core.symmetry import Element, Group, Permutation, stabilizer
+from hocc.core.tables import counted, shared
 from hocc.core.threads import CHUNK, parallel_map
 from hocc.core.tuples import Tuples, strides, triples, tuples
 
@@ -64,7 +65,7 @@ def divide(letters: str, group: Group) -> Division:
     )
 
 
-@lru_cache(maxsize=512)
+@shared
 def _outer_tables(outer: Tuples) -> tuple[NDArray[np.int32], NDArray[np.uint8]]:
     """For every outer tuple, its block and the element of the group that leads there."""
     block = np.full(prod(outer.shape), -1, dtype=np.int32)
@@ -72,10 +73,10 @@ def _outer_tables(outer: Tuples) -> tuple[NDArray[np.int32], NDArray[np.uint8]]:
     for number, (permutation, _) in reversed(list(enumerate(outer.group))):
         sources = outer.image(tuple(np.argsort(permutation)))
         block[sources], image[sources] = np.arange(len(sources)), number
-    return block, image
+    return counted(block), counted(image)
 
 
-@lru_cache(maxsize=512)
+@shared
 def _inner_table(inner: Tuples) -> tuple[NDArray[np.uint32] | None, bool]:
     """For every inner tuple, its position in a block; and whether the entries carry signs."""
     size, signed = prod(inner.shape), any(sign < 0 for _, sign in inner.group)
@@ -90,10 +91,10 @@ def _inner_table(inner: Tuples) -> tuple[NDArray[np.uint32] | None, bool]:
     positions = np.concatenate([np.arange(count, dtype=np.uint32) for count in inner.counts])
     for permutation, sign in inner.group:
         table[inner.image(permutation)] = 4 * positions + (sign < 0) if signed else positions
-    return table, signed
+    return counted(table), signed
 
 
-@lru_cache(maxsize=512)
+@shared
 def _ties(outer: Tuples) -> list[tuple[list[int], Integers]]:
     """Sets of elements of the outer group, each with the blocks that exactly those leave alone."""
     fixed = np.array(
@@ -139,7 +140,7 @@ class PackedLayout(Layout):
     def starts(self) -> Integers:
         """Where each block begins in the data; -1 for an empty one."""
         sizes = self.inner.counts[self.block_irreps]
-        return np.where(sizes > 0, np.cumsum(sizes) - sizes, -1)
+        return counted(np.where(sizes > 0, np.cumsum(sizes) - sizes, -1))
 
     @cached_property
     def pieces(self) -> list[Piece]:
@@ -181,9 +182,11 @@ class PackedLayout(Layout):
 
     def slot(self, data: Array | None = None) -> kernel.Slot:
         """The kernel's view of a tensor in this layout."""
-        return kernel.Slot(
+        slot = kernel.Slot(
             ctypes.addressof(self.struct), kernel.address(data), kernel.address(self.starts)
         )
+        slot.referenced = self
+        return slot
 
     def mixing(
         self, blocks: Integers, terms: Sequence[tuple[float, Permutation]], unweigh: bool = False
@@ -327,7 +330,7 @@ class PackedLayout(Layout):
         return found.T
 
 
-@lru_cache(maxsize=2048)
+@shared
 def packed_layout(letters: str, axes: tuple[Space, ...], group: Group) -> PackedLayout:
     """The shared instance."""
     return PackedLayout(letters, axes, group)

@@ -26,18 +26,20 @@ from hocc.core.equations import (
 from hocc.core.layout import PackedLayout, packed_layout
 from hocc.core.spaces import Array, Integers, Spaces
 from hocc.core.steps import SIDES, Half, Product, as_product
+from hocc.core.tables import shared
 from hocc.core.threads import serial_blas
 from hocc.core.tuples import PRODUCTS, Tuples, tuples
 
 PANEL = 1 << 22
 """Elements of the smaller operand that are gathered at a time."""
 
+_TILES = 1 << 20  # elements in the tiles of one thread, at most about
 _CACHED_BLOCK = 1 << 13  # elements; smaller blocks stay in cache however they are read
 _WEIGHTED: tuple[set[int], ...] = ({0, 2}, set(), {1})
 """The compounds whose weights A, B and C apply."""
 
 
-@lru_cache(maxsize=1 << 13)
+@shared
 def extents(outer: Tuples, inner: Tuples) -> Integers:
     """The length of a compound index in each irrep."""
     return np.asarray(inner.counts[PRODUCTS] @ outer.counts)
@@ -133,6 +135,7 @@ class PackedEngine(Engine):
 
     def release(self) -> None:
         self._local = threading.local()
+        kernel.library().release()
 
     def layout(self, symbol: Symbol) -> PackedLayout:
         return packed_layout(
@@ -195,7 +198,7 @@ class PackedEngine(Engine):
             slots = {source: self.slot(tensor), symbol: self.slot(result)}
             slots[source].shift = tuple(starts)
             kernel.library().contract(step.bind(slots), self.settings())
-            self.mix(slots[symbol], self.layout(symbol).completion)
+            self.mix(slots[symbol], slots[symbol].referenced.completion)
         return result
 
 
@@ -268,11 +271,12 @@ class PackedPlan(Plan):
         """The shared panel, each thread's tiles and block, and the index tables."""
         steps = [step for step in self.steps if step]
         panel = min(self.engine.panel, max((step.areas[0] for step in steps), default=0))
-        tiles = min(1 << 21, max((sum(step.areas[1:]) for step in steps), default=0))
+        tiles = min(_TILES, max((sum(step.areas[1:]) for step in steps), default=0))
         block = max((layout.inner.counts.max() for layout in self.layouts.values()), default=0)
         lists = {half for step in steps for side in step.sides for half in side}
         inner = {layout.inner for layout in self.layouts.values()}
-        tables = sum(2 * len(t.axes) * t.first[-1] for t in lists | inner)
+        weighted = {t for t in lists | inner if any(sign > 0 for _, sign in t.group.elements[1:])}
+        tables = sum((2 * len(t.axes) + 8 * (t in weighted)) * t.first[-1] for t in lists | inner)
         tables += sum(
             4 * np.prod(t.shape, dtype=float) for t in inner if t.counts.max() < np.prod(t.shape)
         )

@@ -19,16 +19,21 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hocc.core.engine import Engine, Plan, Tensor, Tensors
-from hocc.core.equations import Program, Ref, Symbol, Term, needed_for, symbols_of
+from hocc.core.equations import Program, Ref, Symbol, Term, inputs, needed_for, symbols_of
 from hocc.core.spaces import IRREPS, OCCUPIED_TILES, VIRTUAL_TILES, Array, Integers, Space
 from hocc.core.spinfree import metric_program
 from hocc.core.steps import Half, as_product, storage_halves
+from hocc.core.tables import Scope
 from hocc.core.threads import executor, serial_blas
 from hocc.core.tuples import PRODUCTS, count_orbits, tuples
 from hocc.core.windows import Windows
 
 UNSTORED_RANK = 6
 """Tensors that the program writes are made in windows if they have this many axes."""
+
+_PLANS = 16  # kinds of task whose plans are kept
+_PLAN_BYTES = 3 << 18  # of the Python objects of one
+_TABLE_BYTES = 1 << 23  # of index tables that pile up, beyond those of a few tasks
 
 
 class TiledSum(NamedTuple):
@@ -109,7 +114,7 @@ class Tiling:
             tasks[costs[2] > 0],
             costs[:, costs[2] > 0],
         )
-        self._plans = lru_cache(maxsize=256)(self._plan)
+        self._plans = lru_cache(maxsize=_PLANS)(self._plan)
         self._local = threading.local()
 
     def _count(self, tasks: NDArray[np.int32]) -> Array:
@@ -178,7 +183,11 @@ class Tiling:
         window = 8 * engine.layout(work.quotient).size
         sources = sum(8 * engine.layout(s).size for s, whole in work.sources.items() if s != whole)
         room = max(build.intermediate_bytes, spin_sum.intermediate_bytes + window * len(work.lefts))
-        return room + 2 * sources, max(build.buffer_bytes, spin_sum.buffer_bytes)
+        buffers = max(build.buffer_bytes, spin_sum.buffer_bytes)
+        kept = min(len(self.tasks), _PLANS) * _PLAN_BYTES + min(
+            len(self.tasks) * buffers, _TABLE_BYTES
+        )
+        return room + 2 * sources, buffers + kept
 
     def cut(self, number: int, tensors: Tensors, threads: int) -> dict[Symbol, Tensor]:
         """The inputs of a task. Those of this thread's last task are reused."""
@@ -233,7 +242,14 @@ class Tiling:
         """The shares of these tasks as they finish, `workers` at a time."""
         threads = self.engine.threads if workers == 1 else 1
 
+        for symbol in inputs(self.total.program):  # these tables serve every task
+            self.engine.layout(symbol)
+        tables, budget = Scope(), workers * self.task_bytes[1] // 2
+
         def task(number: int) -> tuple[int, list[float]]:
+            if tables.bytes > budget:
+                self._plans.cache_clear()
+                tables.forget()
             return number, self.evaluate(
                 number, self.cut(number, tensors, threads), energies, threads
             )
@@ -254,6 +270,7 @@ class Tiling:
                 wait([future for future in running if not future.cancel()])
                 self._local = threading.local()
                 self._plans.cache_clear()
+                tables.forget()
                 self.engine.release()
 
 
@@ -275,7 +292,7 @@ def _costs(work: Pattern, engine: Engine, tiles: Mapping[str, Integers]) -> list
     def counts(half: Half) -> Integers:
         if not tiles.keys() & set(half.letters):
             return tuples(
-                tuple(engine.spaces[x] for x in half.letters), half.group, half.excluded
+                tuple(engine.spaces[x] for x in half.letters), half.group, half.excluded, False
             ).counts
         whole = {
             x: np.bincount(np.array(engine.spaces[x], int), minlength=IRREPS)

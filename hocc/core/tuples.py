@@ -21,6 +21,7 @@ from numpy.typing import NDArray
 from hocc.core import kernel
 from hocc.core.spaces import IRREPS, Integers, Space
 from hocc.core.symmetry import Group, Permutation
+from hocc.core.tables import counted, shared
 from hocc.core.threads import chunks
 
 Triples = tuple[tuple[int, ...], ...]
@@ -175,7 +176,7 @@ class Tuples:
                     (found[one] != found[two]) | (found[one] != found[three]), axis=1
                 )
             members[:, self.first[irrep] : self.first[irrep + 1]] = found
-        return members
+        return counted(members)
 
     def flat(self, steps: Sequence[int] | Integers) -> Integers:
         """The sum of index times step, for each tuple."""
@@ -192,7 +193,7 @@ class Tuples:
         for permutation, sign in self.group.elements[1:]:
             if sign > 0:
                 fixing += (self.members[list(permutation)] == self.members).all(axis=0)
-        return 1 / fixing if (fixing > 1).any() else None
+        return counted(1 / fixing) if (fixing > 1).any() else None
 
     @cached_property
     def struct(self) -> kernel.Tuples:
@@ -200,7 +201,7 @@ class Tuples:
         return kernel.Tuples(len(self.axes), tuple(self.first), *pointers)
 
 
-@lru_cache(maxsize=2048)
+@shared
 def tuples(
     axes: tuple[Space, ...], group: Group, excluded: Triples = (), cubes: bool = False
 ) -> Tuples:

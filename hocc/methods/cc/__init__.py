@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 from functools import partial
 from importlib import import_module
 from typing import Any
@@ -23,6 +24,7 @@ from hocc.core.integrals import (
     transformation_bytes,
 )
 from hocc.core.spaces import orbital_spaces
+from hocc.core.tables import Scope
 from hocc.methods.cc import restricted
 from hocc.methods.cc.iterative import Iterative
 from hocc.methods.cc.left import Left, transposed
@@ -32,6 +34,7 @@ from hocc.methods.cc.state import Stage, State, size_in_bytes
 
 _RANKS = {"CCD": (2,), "CCSD": (1, 2), "CCSDT": (1, 2, 3), "CCSDTQ": (1, 2, 3, 4)}
 _CORRECTIONS = {"CCSD(T)": ("CCSD", 3), "CCSDT(Q)": ("CCSDT", 4), "CCSDT(Q)_Lambda": ("CCSDT", 4)}
+_FEW_TABLES = 1 << 22  # bytes that are not worth the time of collecting
 _LADDER = ["CCSD", "CCSD(T)", "CCSDT", "CCSDT(Q)", "CCSDTQ"]
 
 
@@ -111,19 +114,25 @@ class _Job:
         return worst | {"distribution": rows}
 
     def run(self, hamiltonian: Hamiltonian, prefix: str = "") -> State:
-        context, first = self.context, self.stages[0]
-        assert isinstance(first, Iterative)
+        """Use up the stages; the plans and index tables of each go when it has run."""
+        context, stages = self.context, self.stages
         tensors = integrals(self.engine, hamiltonian, self.integrals, limit=self._slice_bytes)
         state = State(hamiltonian, context, tensors, orbital_energies(hamiltonian), prefix=prefix)
         if not prefix:
             hamiltonian.release()
-        first.perturb(state)
-        final = [stage for stage in self.stages if type(stage) is Iterative][-1]
-        for stage in self.stages:
+        assert isinstance(stages[0], Iterative)
+        stages[0].perturb(state)
+        tables = Scope(everything=True)
+        while stages:
+            stage = stages.pop(0)
+            if tables.bytes > _FEW_TABLES:
+                tables.forget()
+                gc.collect()
+            self.engine.release()
             try:
                 stage.run(state)
             except ConvergenceError as error:
-                if stage is final or isinstance(stage, Left):
+                if isinstance(stage, Left) or not any(type(s) is Iterative for s in stages):
                     raise
                 context.monitor.warn(f"{error} The next level starts from these amplitudes.")
             if stage.name == "CCSD" and stage.name in state.converged:
