@@ -77,9 +77,9 @@ def test_the_unrestricted_code_agrees_on_a_closed_shell():
 
 
 @pytest.mark.parametrize(("o", "v"), [(7, 29), (7, 79), (15, 93)])
-def test_a_lambda_iteration_has_at_most_about_twice_the_operations_of_ccsdt(o, v):
-    """Transposing a product of two operands gives at most two products of the same cost."""
+def test_a_lambda_iteration_has_under_1_7_times_the_operations_of_ccsdt(o, v):
+    """Transposing doubles the ring terms; reassociating spares a second particle ladder."""
     context = context_of("CCSDT", DENSITY, memory=1 << 40)
     stages = estimate("CCSDT", System.from_sizes((o, o), (v, v), "RHF"), context).stages
     counts = {stage.name: stage.multiply_adds for stage in stages}
-    assert 0 < counts["CCSDT Lambda"] <= 2.2 * counts["CCSDT"]
+    assert 0 < counts["CCSDT Lambda"] <= 1.7 * counts["CCSDT"]

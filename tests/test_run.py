@@ -216,6 +216,12 @@ def test_files_of_format_1_are_read_and_resumed(tmp_path):
     record = hocc_json("run", tmp_path / "water.toml")
     assert record["energies"] == pytest.approx(stored["energies"], abs=1e-8, rel=0)
     assert stages(record)["CCSDT"]["resumed"] and "warnings" not in record
+    # With the finished tasks gone, (Q) reads the stored amplitudes element by element.
+    for path in (tmp_path / "water.checkpoint").glob("*.edge*"):
+        path.unlink()
+    record = hocc_json("run", tmp_path / "water.toml")
+    assert record["energies"] == pytest.approx(stored["energies"], abs=1e-10, rel=0)
+    assert not stages(record)["CCSDT(Q)"]["resumed"]
 
 
 def test_help_has_examples_and_imports_no_numerics():

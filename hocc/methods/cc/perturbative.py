@@ -21,9 +21,7 @@ from hocc.core.tiling import UNSTORED_RANK, TiledSum, Tiling
 from hocc.methods.cc.model import Correction, denominators, rank_of
 from hocc.methods.cc.state import State, leading_term, size_in_bytes
 
-_WINDOW = (
-    1.5e6  # elements: long enough runs for GEMM and gather, without leaving the cache far behind
-)
+_WINDOW = 1.5e6  # elements in a task, enough for GEMM and gather to run well
 _MOVE = 24  # multiply-adds in the time that moving one element takes
 _TILES = 50, 80  # the most along one axis of (Q): by choice, and to save memory
 _ROUND_BYTES = 1 << 27  # of windows; where they are small, longer rounds even out the ranks' pace
@@ -46,13 +44,8 @@ class Perturbative:
     def __init__(
         self, name: str, base: str, correction: Correction, engine: Engine, context: Context
     ) -> None:
-        self.name, self.base, self.correction, self.engine, self.context = (
-            name,
-            base,
-            correction,
-            engine,
-            context,
-        )
+        self.name, self.base, self.correction = name, base, correction
+        self.engine, self.context = engine, context
         program, blocks = correction.program, correction.blocks
         self.sums = [
             TiledSum(
@@ -88,29 +81,14 @@ class Perturbative:
     def _edges(self) -> Iterator[list[int]]:
         """Tile edges that compete on cost (0 is IJK), from the fastest to the leanest."""
         tuning, spaces = self.context.tuning, self.engine.spaces
-        o, v, irreps = (
-            max(len(spaces["o"]), 1),
-            max(len(spaces["v"]), 1),
-            len(set(spaces["v"])) or 1,
-        )
-        best = min(
-            v,
-            max(
-                4,
-                round(
-                    (_WINDOW * irreps) ** (1 / self.rank)
-                    / o
-                    * (1 if self.correction.spin_free else 1.5)
-                ),
-            ),
-        )
+        o, v, irreps = (max(len(x), 1) for x in (spaces["o"], spaces["v"], set(spaces["v"])))
+        packing = 1 if self.correction.spin_free else 1.5  # antisymmetric windows are smaller
+        best = min(v, max(4, round((_WINDOW * irreps) ** (1 / self.rank) / o * packing)))
         algorithm = "abc" if self._distributed else tuning.q_algorithm
         ample, least = (-(-v // tiles) for tiles in _TILES)
         if self.rank < 4:
-            yield from (
-                [edge]
-                for edge in sorted({best, *(-(-best // 2**n) for n in range(8))}, reverse=True)
-            )
+            halves = {-(-best // 2**n) for n in range(8)}
+            yield from ([edge] for edge in sorted(halves, reverse=True))
         elif algorithm == "ijk":
             yield [0]
         elif tuning.virtual_block_size:
@@ -254,10 +232,8 @@ class Perturbative:
     def _share(self, part: tuple[int, int] | None) -> list[np.ndarray]:
         """For each tiling, which tasks belong to share K of N. Shares are equal in cost."""
         number, count = part or (1, 1)
-        middles = [
-            (np.cumsum(t.multiply_adds + 1) - 0.5) / max(1, (t.multiply_adds + 1).sum())
-            for t in self._tilings
-        ]
+        costs = [tiling.multiply_adds + 1 for tiling in self._tilings]
+        middles = [(np.cumsum(cost) - cost / 2) / max(1, cost.sum()) for cost in costs]
         return [(middle * count).astype(int) == number - 1 for middle in middles]
 
     def run(self, state: State) -> None:
