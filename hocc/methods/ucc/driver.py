@@ -166,6 +166,8 @@ class Calculation:
             if solving:
                 repulsions(hamiltonian)
             hamiltonian.release()
+            for unit in (symbol for symbol in parts.inputs if symbol.name == ladders.UNIT):
+                tensors[unit] = self.engine.pack(unit, np.eye(len(self.spaces[unit.spaces[0]])))
             tensors = {s: tensors[s] for s in needed if s in tensors} | parts(tensors)
         with context.stage(ground.name) as stage:
             stage["resumed"] = bool(ground.amplitudes)

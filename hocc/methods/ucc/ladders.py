@@ -14,6 +14,7 @@ from hocc.core.integrals import GROUPS
 from hocc.core.symmetry import exchanging
 
 SIGNS = {"Splus": 1, "Sminus": -1}
+UNIT = "unit"
 
 
 def is_four_virtual(symbol: Symbol) -> bool:
@@ -48,9 +49,13 @@ def on_parts(program: Iterable[Term]) -> Program:
 
 
 def making(parts: Iterable[Symbol]) -> Program:
-    """The terms that make `parts`; a result is averaged over its symmetry, which projects v."""
-    return tuple(
-        Term(indexed(part.name, part.group, own), Fraction(1), (indexed("v", GROUPS["v"], own),))
-        for part in parts
-        for own in [[letter + str(n) for n, letter in enumerate(part.spaces)]]
-    )
+    """The terms that make `parts`; a result is averaged over its symmetry, which projects v.
+
+    They multiply by the unit matrix, since a plain copy would list all tuples of four indices.
+    """
+    terms = []
+    for part in parts:
+        a, b, c, d, e = (part.spaces[0] + letter for letter in "abcde")
+        operands = indexed("v", GROUPS["v"], (a, b, c, e)), indexed(UNIT, GROUPS["f"], (e, d))
+        terms.append(Term(indexed(part.name, part.group, (a, b, c, d)), Fraction(1), operands))
+    return tuple(terms)
