@@ -1,4 +1,4 @@
-"""Blocks of the Hamiltonian as tensors: ``v`` is <pq|rs> and ``f`` the Fock matrix."""
+"""Blocks of the Hamiltonian as tensors: ``v`` is <pq|rs>, ``f`` the Fock matrix, ``unit`` is 1."""
 
 from __future__ import annotations
 
@@ -16,6 +16,7 @@ from hocc.core.transform import transform, working_bytes
 GROUPS = {
     "v": generate(4, ((1, 0, 3, 2), 1), ((2, 1, 0, 3), 1)),
     "f": exchanging(2, 1, (0, 1)),
+    "unit": exchanging(2, 1, (0, 1)),
 }
 """The symmetry of real integrals."""
 
@@ -76,6 +77,9 @@ def integrals(
 
     wanted = dict.fromkeys(symbols)
     tensors = {symbol: fock(symbol) for symbol in wanted if symbol.name == "f"}
+    tensors |= {
+        s: engine.pack(s, np.eye(len(where[s.spaces[0]]))) for s in wanted if s.name == "unit"
+    }
     blocks = [symbol for symbol in wanted if symbol.name == "v"]
     if blocks and (packed := hamiltonian.ao.incore()) is not None:
         return tensors | transform(engine, packed, blocks, coefficients, limit)

@@ -69,12 +69,13 @@ _DOUBLES = """
 """
 
 # S+ and S- are W[ab,de] + and - W[ab,ed], where W = v~ + v[lm,de] t2[lm,ab].
+# A plain copy of v would list every tuple of four virtuals, so it is a product with the unit.
 _TRIPLES = """
     D[al,de] += v[al,de] - t1[m,a] v[ml,de]
     Wring[la,di] := 2 D[la,di] - D[la,id] + A[la,di]
     Wcross[la,id] := D[la,id] - B[la,id]
-    Splus[ab,de] += 2 v[ab,de] - 4 t1[l,b] v[al,de] + 2 tau[lm,ab] v[lm,de]
-    Sminus[ab,de] += 2 v[ab,de] - 4 t1[l,b] v[al,de] + 2 tau[lm,ab] v[lm,de]
+    Splus[ab,de] += 2 v[ab,df] unit[f,e] - 4 t1[l,b] v[al,de] + 2 tau[lm,ab] v[lm,de]
+    Sminus[ab,de] += 2 v[ab,df] unit[f,e] - 4 t1[l,b] v[al,de] + 2 tau[lm,ab] v[lm,de]
     W[ab,dj] += v[ab,dj] + v[ab,de] t1[j,e] - t1[l,a] H[lb,dj] - t1[l,b] D[la,jd]
         + 1/2 (2 D[al,de] - D[al,ed]) u2[lj,eb] + H[ml,jd] t2[lm,ab]
         - L[lm,de] t3[mjl,eba] + v[lm,de] t3[mjl,bea]
