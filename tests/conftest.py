@@ -4,7 +4,9 @@ import json
 from functools import cache
 from pathlib import Path
 
+import pytest
 from hypothesis import HealthCheck, settings
+from threadpoolctl import threadpool_limits
 
 from hocc.job.reference import build_hamiltonian
 from hocc.job.schema import job_from_dict
@@ -25,6 +27,13 @@ DATA = Path(__file__).parent / "data"
 # Published coupled-cluster energies, in hartree; each case names its source and program. "HF" is a
 # total energy and the others are correlation energies. "frozen" counts spatial orbitals.
 CC_CASES = {case["name"]: case for case in json.loads((DATA / "cc_energies.json").read_text())}
+
+
+@pytest.fixture(autouse=True, scope="session")
+def serial_libraries():
+    """On problems this small, OpenMP and BLAS threads mostly spin in each other's way."""
+    with threadpool_limits(1):
+        yield
 
 
 def job_tables(atoms, basis, *, method="CCSD", reference=None, occupation=None, **keys):

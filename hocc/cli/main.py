@@ -85,6 +85,7 @@ def main() -> None:
     """Run the command line of this process."""
     signal.signal(signal.SIGTERM, _stop)
     signal.signal(signal.SIGINT, _stop)
+    gc.set_threshold(50_000)  # imports and planning make many objects and little garbage
     try:
         cli(prog_name="hocc")
     finally:

@@ -126,7 +126,8 @@ static Cut cut(i64 m, i64 n, i64 k, i64 share, const Settings *settings) {
     c.rows = even(m, MAX(128, MIN(2 * c.depth, 1024)));
     c.panel_rows = even(m, MAX(c.rows, settings->panel / c.depth));
     c.rows = even(c.panel_rows, c.rows);
-    i64 columns = MIN(8192, MAX(c.depth > 512 ? 384 : c.depth > 128 ? 256 : 128, 24576 / MAX(c.depth, c.rows)));
+    i64 columns = MIN(8192, MAX(c.depth > 512 ? 384 : c.depth > 128 ? 256 : 128, 40960 / MAX(c.depth, c.rows)));
+    if (m * k == 1) columns = 1 << 16; /* a copy: many blocks in a tile share their index lists */
     share = pieces(share, pieces(k, c.depth));
     c.columns = even(n, MIN(columns, MAX(64, n / share)));
     return c;
@@ -243,6 +244,46 @@ int mix(Mixing *job, const Settings *settings) {
     i64 work = job->count * job->terms * job->inner->first[IRREPS];
     parallel(work > 200000 ? settings->threads : 1, job->count, mix_task, job);
     return atomic_exchange(&out_of_memory, 0);
+}
+
+/* All tuples of one irrep: box by box of the axes' irreps, and in a box cube by cube. */
+typedef struct {
+    const i64 *first; /* [width][IRREPS + 1]: where each irrep begins on each axis */
+    i64 width, edge, count, made;
+    uint16_t *members; /* [width][count] */
+    i64 box[2][RANK], cube[2][RANK], at[RANK];
+} Listing;
+
+static void list_cube(Listing *l, int axis) {
+    i64 from = l->cube[0][axis], to = l->cube[1][axis];
+    if (axis < l->width - 1) {
+        for (l->at[axis] = from; l->at[axis] < to; l->at[axis]++) list_cube(l, axis + 1);
+        return;
+    }
+    for (int n = 0; n <= axis; n++)
+        for (i64 x = from; x < to; x++) l->members[n * l->count + l->made + x - from] = n < axis ? l->at[n] : x;
+    l->made += to - from;
+}
+
+static void list_box(Listing *l, int axis) {
+    if (axis == l->width) return list_cube(l, 0);
+    for (i64 from = l->box[0][axis]; from < l->box[1][axis]; from += l->edge) {
+        l->cube[0][axis] = from, l->cube[1][axis] = MIN(from + l->edge, l->box[1][axis]);
+        list_box(l, axis + 1);
+    }
+}
+
+static void list_boxes(Listing *l, int axis, int irrep) {
+    if (axis == l->width) return irrep ? (void)0 : list_box(l, 0);
+    const i64 *first = l->first + axis * (IRREPS + 1);
+    for (int g = 0; g < IRREPS; g++) {
+        l->box[0][axis] = first[g], l->box[1][axis] = first[g + 1];
+        if (first[g] < first[g + 1]) list_boxes(l, axis + 1, irrep ^ g);
+    }
+}
+
+void list_tuples(const i64 *first, i64 width, i64 irrep, i64 edge, uint16_t *members, i64 count) {
+    list_boxes(&(Listing){first, width, edge, count, 0, members}, 0, irrep);
 }
 
 enum { PAGE = 1 << 17 };

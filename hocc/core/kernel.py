@@ -92,6 +92,7 @@ def library() -> ctypes.CDLL:
     loaded.contract.argtypes = loaded.count_tasks.argtypes = [POINTER(Step), POINTER(Settings)]
     loaded.mix.argtypes = [POINTER(Mixing), POINTER(Settings)]
     loaded.clear.argtypes = [c_void_p, c_int64, POINTER(Settings)]
+    loaded.list_tuples.argtypes = [c_void_p, c_int64, c_int64, c_int64, c_void_p, c_int64]
     loaded.contract.errcheck = loaded.mix.errcheck = _out_of_memory
     loaded.multiply_adds.restype = loaded.count_tasks.restype = c_int64
     return loaded

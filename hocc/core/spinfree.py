@@ -64,20 +64,22 @@ def apply_metric(engine: Engine, tensor: Tensor, power: int) -> None:
 
 
 def metric_program(source: Symbol, result: Symbol, offset: int) -> list[Term]:
-    """``result = M source`` as 2 (2 - P34)(2 - P23 - P24)(2 - P12 - P13 - P14): 9 passes, not 24.
+    """``result = M source``; for quadruples as M3 (2 - P12 - P13 - P14), in 10 passes for 24.
 
     Permuting the occupied axes is the same as permuting the virtual ones; `offset` says which.
     """
     rank = len(source.spaces) // 2
-    terms = []
-    for first in range(rank - 1):
-        last = first == rank - 2
-        group = stabilizer(result.group, tuple(min(n % rank, first + 1) for n in range(2 * rank)))
-        target = result if last else Symbol(f"summed{first}", source.spaces, group)
-        operator = {swap(rank): Fraction(2)} | {
-            swap(rank, (first, n)): Fraction(-1) for n in range(first + 1, rank)
-        }
+
+    def term(target: Symbol, operator: Sum, origin: Symbol) -> Term:
         whole = _permuted(target, {swap(rank): Fraction(1)}, offset)
-        terms.append(Term(whole, Fraction(1 + last), (_permuted(source, operator, offset),)))
-        source = target
-    return terms
+        return Term(whole, Fraction(1), (_permuted(origin, operator, offset),))
+
+    if rank < 4:
+        return [term(result, metric(rank, 1), source)]
+    # Setting apart the column with the fewest equals keeps the most symmetry.
+    groups = [stabilizer(result.group, tuple(n % 4 == k for n in range(8))) for k in range(4)]
+    apart = max(range(4), key=lambda column: len(groups[column]))
+    partial = Symbol("partial", source.spaces, groups[apart])
+    first = {swap(4, (apart, n)): Fraction(2 if n == apart else -1) for n in range(4)}
+    rest = {p: weight / 2 for p, weight in metric(4, 1).items() if p[apart] == apart}
+    return [term(partial, first, source), term(result, rest, partial)]

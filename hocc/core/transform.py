@@ -45,14 +45,15 @@ def _rows_of(packed: Array, size: int, rows: slice, out: Array) -> Array:
 
 def _sandwich(triangles: Array, left: Array, right: Array, out: Array) -> None:
     """out[n] = left^T M right for each packed symmetric M. `right` should be the narrower."""
-    from pyscf.lib import unpack_tril
+    from pyscf.lib import unpack_tril, with_omp_threads
 
     size = len(left)
     left, right = np.ascontiguousarray(left.T), np.ascontiguousarray(right)
     step = max(1, _CACHED // size**2)
     buffer = np.empty((step, size, size))
     for part in _slices(len(triangles), step):
-        squares = unpack_tril(triangles[part], out=buffer)
+        with with_omp_threads(1):  # idle OpenMP threads spin, and would hold up those of BLAS
+            squares = unpack_tril(triangles[part], out=buffer)
         half = squares.reshape(-1, size) @ right
         np.matmul(left, half.reshape(len(squares), size, -1), out=out[part])
 

@@ -9,10 +9,9 @@ Here the members of a space are numbered in order of irrep, which keeps neighbou
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import cache, cached_property, lru_cache, reduce
-from itertools import combinations, product
+from functools import cache, cached_property, reduce
+from itertools import combinations
 from math import prod
-from operator import xor
 from typing import Any
 
 import numpy as np
@@ -20,7 +19,7 @@ from numpy.typing import NDArray
 
 from hocc.core import kernel
 from hocc.core.spaces import IRREPS, Integers, Space
-from hocc.core.symmetry import Group, Permutation
+from hocc.core.symmetry import Group, Permutation, generate
 from hocc.core.tables import counted, shared
 from hocc.core.threads import chunks
 
@@ -70,13 +69,6 @@ def count_orbits(group: Group, populations: Sequence[Integers]) -> Integers:
             sums[n] if length % 2 else sums[n][..., :1] for n, length in found
         )
     return np.asarray(total @ _CHARACTERS // (IRREPS * len(group)))
-
-
-@lru_cache(maxsize=1024)
-def _ranges(space: Space) -> dict[int, NDArray[np.uint16]]:
-    """The numbers of a space's members, by irrep."""
-    irreps = np.sort(space)
-    return {g: np.flatnonzero(irreps == g).astype(np.uint16) for g in sorted(set(space))}
 
 
 def _flat(members: NDArray[np.uint16], steps: Integers) -> Integers:
@@ -139,25 +131,6 @@ class Tuples:
         parts = (irreps[row] for irreps, row in zip(self._irreps, members, strict=True))
         return reduce(np.bitwise_xor, parts, np.zeros(members.shape[1], np.int8))
 
-    def _boxes(self, irrep: int) -> NDArray[np.uint16]:
-        """Every tuple of one irrep, as a box for each choice of irreps on the axes."""
-        ranges = [_ranges(axis) for axis in self.axes]
-        boxes = [
-            [*(ranges[n][g] for n, g in enumerate(head)), ranges[-1][last]]
-            for head in product(*ranges[:-1])
-            if (last := reduce(xor, head, irrep)) in ranges[-1]
-        ]
-        found = np.empty((len(ranges), sum(prod(map(len, box)) for box in boxes)), dtype=np.uint16)
-        at = 0
-        for box in boxes:
-            shape = [len(values) for values in box]
-            rows = found[:, at : (at := at + prod(shape))]
-            for axis, values in enumerate(box):
-                rows[axis].reshape(-1, len(values), prod(shape[axis + 1 :]))[:] = values[:, None]
-            if self.cubes and max(shape) > _CUBE_EDGE:
-                rows[:] = rows[:, np.lexsort((rows - rows[:, :1])[::-1] // _CUBE_EDGE)]
-        return found
-
     @cached_property
     def members(self) -> NDArray[np.uint16]:
         """The least tuple of each orbit, one to a column.
@@ -166,8 +139,16 @@ class Tuples:
         """
         members = np.empty((len(self.axes), self.first[-1]), dtype=np.uint16)
         steps = np.array(strides(self.shape), dtype=np.int64)
-        for irrep in np.flatnonzero(self.counts).tolist() if self.axes else ():
-            found = self._boxes(irrep)
+        width, edge = len(self.axes), _CUBE_EDGE if self.cubes else 1 << 16
+        first = np.array(
+            [np.searchsorted(axis, np.arange(IRREPS + 1)) for axis in self._irreps], dtype=np.int64
+        )
+        every = count_orbits(generate(width), list(np.diff(first))).tolist() if width else []
+        for irrep in np.flatnonzero(self.counts).tolist() if width else ():
+            found = np.empty((width, every[irrep]), dtype=np.uint16)
+            kernel.library().list_tuples(
+                kernel.address(first), width, irrep, edge, kernel.address(found), every[irrep]
+            )
             for permutation, sign in self.group.elements[1:]:
                 excess = _flat(found, steps[np.argsort(permutation)] - steps)
                 found = found.compress(excess >= 0 if sign > 0 else excess > 0, axis=1)

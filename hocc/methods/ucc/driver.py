@@ -162,12 +162,11 @@ class Calculation:
         needed = [*(ground.inputs if energy is None else ()), *(self.read if solving else ())]
         with context.stage("integrals"):
             blocks, parts = self._integrals(needed)
+            blocks = [*blocks, *parts.inputs]
             tensors = integrals(self.engine, hamiltonian, blocks, self.orbitals, self.slice_bytes)
             if solving:
                 repulsions(hamiltonian)
             hamiltonian.release()
-            for unit in (symbol for symbol in parts.inputs if symbol.name == ladders.UNIT):
-                tensors[unit] = self.engine.pack(unit, np.eye(len(self.spaces[unit.spaces[0]])))
             tensors = {s: tensors[s] for s in needed if s in tensors} | parts(tensors)
         with context.stage(ground.name) as stage:
             stage["resumed"] = bool(ground.amplitudes)

@@ -14,7 +14,6 @@ from hocc.core.integrals import GROUPS
 from hocc.core.symmetry import exchanging
 
 SIGNS = {"Splus": 1, "Sminus": -1}
-UNIT = "unit"
 
 
 def is_four_virtual(symbol: Symbol) -> bool:
@@ -56,6 +55,6 @@ def making(parts: Iterable[Symbol]) -> Program:
     terms = []
     for part in parts:
         a, b, c, d, e = (part.spaces[0] + letter for letter in "abcde")
-        operands = indexed("v", GROUPS["v"], (a, b, c, e)), indexed(UNIT, GROUPS["f"], (e, d))
+        operands = indexed("v", GROUPS["v"], (a, b, c, e)), indexed("unit", GROUPS["unit"], (e, d))
         terms.append(Term(indexed(part.name, part.group, (a, b, c, d)), Fraction(1), operands))
     return tuple(terms)
