@@ -91,7 +91,11 @@ def test_packed_terms_equal_dense_terms(seed):
     np.testing.assert_allclose(found.dense(), expected, atol=1e-11)
     np.testing.assert_allclose(found.data, packed.pack(result, expected).data, atol=1e-11)
     assert found.layout.dot(found.data, found.data) == pytest.approx(np.sum(expected**2))
-    rough = plan(given_packed, single=True)[result]
+    floats = {
+        s: t.like(t.data.astype(random.choice("df")))
+        for s, t in (given_packed | {result: found}).items()
+    }
+    rough = plan(floats, {result: floats[result]}, single=True)[result]
     np.testing.assert_allclose(
         rough.data, found.data, atol=1e-5 * max(1, np.abs(expected).max(initial=0))
     )

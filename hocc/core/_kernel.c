@@ -175,12 +175,18 @@ i64 count_tasks(const Step *step, const Settings *settings) {
     return cut_step(step, settings, cuts, &threads);
 }
 
-/* Returns whether memory ran out. */
+static int has_floats(const Step *step, const Part *part) {
+    int found = 0;
+    for (i64 n = 0; n < part->count; n++) found |= step->slots[part->members[n].slot]->single;
+    return found;
+}
+
+/* Returns whether memory ran out. Tensors of floats need `settings->single`. */
 int contract(const Step *step, const Settings *settings) {
     Cut cuts[IRREPS];
     int threads;
     i64 most_panels = 0, most = cut_step(step, settings, cuts, &threads);
-    Job job = {step, settings, NULL, settings->single && step->a.count, !step->disjoint};
+    Job job = {step, settings, NULL, settings->single && (step->a.count || has_floats(step, &step->b) || has_floats(step, &step->c)), !step->disjoint};
     for (const Cut *c = cuts; c < cuts + IRREPS; c++) {
         if (!c->m) continue;
         i64 panels = pieces(c->m, c->panel_rows) * pieces(c->k, c->depth);
@@ -225,19 +231,23 @@ static void mix_task(void *context, i64 number) {
     const Layout *layout = job->slot->layout;
     i64 start = job->slot->start[job->blocks[number]];
     i64 first = inner->first[job->irreps[number]], size = count(inner, job->irreps[number]);
-    double *old = start < 0 ? NULL : scratch(TILE_B, 8 * size), *block = job->slot->data + start;
+    int single = job->slot->single;
+    void *old = start < 0 ? NULL : scratch(TILE_B, 8 * size), *block = cell_at(job->slot->data, start, single);
     if (!old) return;
-    memcpy(old, block, 8 * size);
+    memcpy(old, block, (single ? 4 : 8) * size);
     u32 indices[2048], row = 0;
     for (i64 from = 0; from < size; from += 2048) {
         i64 length = MIN(2048, size - from);
         for (i64 n = 0; n < job->terms; n++) {
             int consecutive = offsets(inner, first + from, length, job->strides + n * RANK, IN_ORDER, 0, indices);
-            move_patch(n ? ADD : ASSIGN, 0, !!layout->table + layout->has_signs, layout->table, consecutive,
-                       &(Patch){old, block + from, job->coefficients[n], &row, indices, 1, length, 0, 1});
+            move_patch(n ? ADD : ASSIGN, single ? FLOATS : DOUBLES, !!layout->table + layout->has_signs, layout->table, consecutive,
+                       &(Patch){old, cell_at(block, from, single), job->coefficients[n], &row, indices, 1, length, 0, 1});
         }
     }
-    for (i64 x = 0; job->unweigh && x < size; x++) block[x] /= inner->weights[first + x];
+    for (i64 x = 0; job->unweigh && x < size; x++) {
+        if (single) ((float *)block)[x] /= inner->weights[first + x];
+        else ((double *)block)[x] /= inner->weights[first + x];
+    }
 }
 
 int mix(Mixing *job, const Settings *settings) {
@@ -286,17 +296,17 @@ void list_tuples(const i64 *first, i64 width, i64 irrep, i64 edge, uint16_t *mem
     list_boxes(&(Listing){first, width, edge, count, 0, members}, 0, irrep);
 }
 
-enum { PAGE = 1 << 17 };
-typedef struct { double *data; i64 size; } Span;
+enum { PAGE = 1 << 20 };
+typedef struct { char *data; i64 size; } Span;
 
 static void clear_task(void *context, i64 number) {
     const Span *span = context;
-    memset(span->data + number * PAGE, 0, 8 * MIN(PAGE, span->size - number * PAGE));
+    memset(span->data + number * PAGE, 0, MIN(PAGE, span->size - number * PAGE));
 }
 
-void clear(double *data, i64 size, const Settings *settings) {
-    Span span = {data, size};
-    parallel(settings->threads, pieces(size, PAGE), clear_task, &span);
+void clear(void *data, i64 bytes, const Settings *settings) {
+    Span span = {data, bytes};
+    parallel(settings->threads, pieces(bytes, PAGE), clear_task, &span);
 }
 
 /* Give the calling thread's buffers, and whatever else has been freed, back to the system. */

@@ -69,7 +69,7 @@ static inline void lock(int n) {
 
 static inline void unlock(int n) { atomic_store_explicit(&locks[n].held, 0, memory_order_release); }
 
-enum { PANEL, TILE_A, TILE_B, TILE_C, RUNS, OFFSETS, PANELS, TASKS, BUFFERS };
+enum { PANEL, TILE_A, TILE_B, TILE_C, RUNS, OFFSETS, SEGMENTS, PANELS, TASKS, BUFFERS };
 typedef struct { void *data[BUFFERS]; size_t size[BUFFERS]; } Scratch;
 static pthread_key_t scratch_key;
 static atomic_int out_of_memory;

@@ -31,13 +31,15 @@ typedef struct {
     i64 outer_stride[RANK];
     const u32 *table; /* inner index -> position in the block; NULL: they are equal */
     i64 has_signs;    /* entries are 4 * position + (0: plus, 1: minus, 2: vanishes) */
+    i64 line;         /* the length of the last axis if its neighbours are stored together, else 0 */
 } Layout;
 
 typedef struct {
     const Layout *layout;
-    double *data;
+    void *data;
     const i64 *start; /* of each block in `data`; negative: absent */
     i64 shift[RANK];  /* added to each index, for a window */
+    i64 single;       /* the data are floats */
 } Slot;
 
 typedef struct { i64 slot; double coefficient; int8_t axis[2][RANK]; } Member;
@@ -112,77 +114,126 @@ static i64 split(Side side, int sector, i64 from, i64 to, const i64 *stride, int
 /* A tile holds doubles, or floats if `single`. */
 typedef struct { int sector, single; i64 from[2], to[2], step; void *data; } Tile;
 
+/* What holds floats in a move: nothing, the tile, or the tensor as well. */
+enum { DOUBLES, FLOAT_TILE, FLOATS };
+
 INLINE void *cell_at(void *cells, i64 n, int single) { return (char *)cells + n * (single ? 4 : 8); }
 
 /* The part of a tile that lies in one block. */
 typedef struct {
-    double *block;
-    void *cells;
+    void *block, *cells;
     double scale;
     const u32 *rows, *columns;
     i64 height, width, row_step, column_step;
 } Patch;
 
-INLINE void move_element(int op, int single, double *stored, void *cell, double scale) {
-    if (op == SCATTER) *stored += scale * (single ? *(float *)cell : *(double *)cell);
-    else if (single) *(float *)cell = op == ADD ? *(float *)cell + (float)(scale * *stored) : (float)(scale * *stored);
-    else *(double *)cell = op == ADD ? *(double *)cell + scale * *stored : scale * *stored;
+#define MOVE(STORED, CELL, SCALE)                                                                  \
+    (op == SCATTER ? *(STORED *)stored += SCALE * *(CELL *)cell                                    \
+     : op == ADD   ? (*(CELL *)cell += (CELL)(SCALE * *(STORED *)stored))                          \
+                   : (*(CELL *)cell = SCALE * *(STORED *)stored))
+
+INLINE void move_element(int op, int kind, void *stored, void *cell, double scale) {
+    if (kind == FLOATS) MOVE(float, float, (float)scale);
+    else if (kind == FLOAT_TILE) MOVE(double, float, scale);
+    else MOVE(double, double, scale);
 }
 
 /* Strips of columns keep the lines of a transposed block in the first-level cache. */
-INLINE void move_indexed(int op, int single, int lookup, const u32 *table, Patch p, i64 column_step) {
+INLINE void move_indexed(int op, int kind, int lookup, const u32 *table, Patch p, i64 column_step) {
     const double scales[3] = {p.scale, -p.scale, 0};
     for (i64 from = 0; from < p.width; from += STRIP) {
         i64 to = MIN(from + STRIP, p.width);
         for (i64 r = 0; r < p.height; r++) {
-            void *cells = cell_at(p.cells, r * p.row_step, single);
-            double *line = lookup ? p.block : p.block + p.rows[r];
+            void *cells = cell_at(p.cells, r * p.row_step, kind);
+            void *line = lookup ? p.block : cell_at(p.block, p.rows[r], kind == FLOATS);
             const u32 *entries = lookup ? table + p.rows[r] : NULL;
             __asm__("" : "+r"(line), "+r"(entries)); /* or the row is added again for every element */
 #pragma GCC unroll 4
             for (i64 c = from; c < to; c++) {
                 u32 x = lookup ? entries[p.columns[c]] : p.columns[c];
-                move_element(op, single, line + (lookup == 2 ? x >> 2 : x), cell_at(cells, c * column_step, single),
-                             lookup == 2 ? scales[x & 3] : p.scale);
+                move_element(op, kind, cell_at(line, lookup == 2 ? x >> 2 : x, kind == FLOATS),
+                             cell_at(cells, c * column_step, kind), lookup == 2 ? scales[x & 3] : p.scale);
             }
         }
     }
 }
 
-INLINE void move_consecutive(int op, int single, Patch p) {
+INLINE void move_consecutive(int op, int kind, Patch p) {
     for (i64 r = 0; r < p.height; r++) {
-        double *restrict stored = p.block + p.rows[r] + p.columns[0];
-        void *restrict cells = cell_at(p.cells, r * p.row_step, single);
-        for (i64 c = 0; c < p.width; c++) move_element(op, single, stored + c, cell_at(cells, c, single), p.scale);
+        void *restrict stored = cell_at(p.block, p.rows[r] + p.columns[0], kind == FLOATS);
+        void *restrict cells = cell_at(p.cells, r * p.row_step, kind);
+        for (i64 c = 0; c < p.width; c++)
+            move_element(op, kind, cell_at(stored, c, kind == FLOATS), cell_at(cells, c, kind), p.scale);
     }
 }
 
 /* Each combination of the flags gets a loop of its own. */
-#define FOR_EACH_KIND(CALL, ...)                                                                   \
-    switch (2 * op + single) {                                                                     \
-    case 2 * ASSIGN: return CALL(ASSIGN, 0, __VA_ARGS__);                                          \
-    case 2 * ASSIGN + 1: return CALL(ASSIGN, 1, __VA_ARGS__);                                      \
-    case 2 * ADD: return CALL(ADD, 0, __VA_ARGS__);                                                \
-    case 2 * ADD + 1: return CALL(ADD, 1, __VA_ARGS__);                                            \
-    case 2 * SCATTER: return CALL(SCATTER, 0, __VA_ARGS__);                                        \
-    default: return CALL(SCATTER, 1, __VA_ARGS__);                                                 \
-    }
+#define BY_OP(CALL, ...)                                                                           \
+    (op == ASSIGN ? CALL(ASSIGN, __VA_ARGS__) : op == ADD ? CALL(ADD, __VA_ARGS__) : CALL(SCATTER, __VA_ARGS__))
+#define BY_OP_AND_KIND(CALL, ...)                                                                  \
+    (kind == DOUBLES  ? BY_OP(CALL, DOUBLES, __VA_ARGS__)                                          \
+     : kind == FLOATS ? BY_OP(CALL, FLOATS, __VA_ARGS__)                                           \
+                      : BY_OP(CALL, FLOAT_TILE, __VA_ARGS__))
 
-VECTORIZED static void move_lines(int op, int single, const Patch *p) { FOR_EACH_KIND(move_consecutive, *p) }
+VECTORIZED static void move_lines(int op, int kind, const Patch *p) { BY_OP_AND_KIND(move_consecutive, *p); }
 
-INLINE void move_by_table(int op, int single, int lookup, const u32 *table, Patch p) {
+INLINE void move_by_table(int op, int kind, int lookup, const u32 *table, Patch p) {
     if (p.width < 8 && p.height > p.width)
         p = (Patch){p.block, p.cells, p.scale, p.columns, p.rows, p.width, p.height, 1, p.row_step};
-    if (lookup == 2) move_indexed(op, single, 2, table, p, p.column_step);
-    else if (p.column_step == 1) lookup ? move_indexed(op, single, 1, table, p, 1) : move_indexed(op, single, 0, table, p, 1);
-    else lookup ? move_indexed(op, single, 1, table, p, p.column_step) : move_indexed(op, single, 0, table, p, p.column_step);
+    if (lookup == 2) move_indexed(op, kind, 2, table, p, p.column_step);
+    else if (p.column_step == 1) lookup ? move_indexed(op, kind, 1, table, p, 1) : move_indexed(op, kind, 0, table, p, 1);
+    else lookup ? move_indexed(op, kind, 1, table, p, p.column_step) : move_indexed(op, kind, 0, table, p, p.column_step);
 }
 
 /* `lookup` is 0 if the indices are positions, 1 if they index `table`, 2 if its entries have signs. */
-static void move_patch(int op, int single, int lookup, const u32 *table, int consecutive, const Patch *p) {
-    if (consecutive && !lookup && p->width >= 8) return move_lines(op, single, p);
-    FOR_EACH_KIND(move_by_table, lookup, table, *p)
+static void move_patch(int op, int kind, int lookup, const u32 *table, int consecutive, const Patch *p) {
+    if (consecutive && !lookup && p->width >= 8) move_lines(op, kind, p);
+    else BY_OP_AND_KIND(move_by_table, lookup, table, *p);
 }
+
+/* Floats move fast enough for the count of instructions to matter. Where the processor has masks,
+   a segment of up to 16 columns with consecutive indices moves at once. */
+typedef struct { u32 column, index, mask; } Segment;
+
+/* Returns how many there are, or 0 if they are too short to pay. None crosses a multiple of `line`. */
+static i64 find_segments(const u32 *indices, i64 width, u32 line, Segment *segments) {
+    i64 made = 0;
+    for (i64 c = 0, n; c < width; c += n) {
+        i64 most = MIN(MIN(16, width - c), line ? line - indices[c] % line : 16);
+        for (n = 1; n < most && indices[c + n] == indices[c] + n;) n++;
+        segments[made++] = (Segment){c, indices[c], (1 << n) - 1};
+        if (made > 3 && 2 * made > c + n) return 0;
+    }
+    return 2 * made <= width ? made : 0;
+}
+
+#if defined(__x86_64__) && defined(__GNUC__)
+#include <immintrin.h>
+#define MASKED __attribute__((target("avx512f")))
+#define HAS_MASKS __builtin_cpu_supports("avx512f")
+
+INLINE MASKED void move_masked(int op, const u32 *table, const Segment *segments, i64 count, Patch p) {
+    const __m512 scale = _mm512_set1_ps(p.scale);
+    for (const Segment *s = segments; s < segments + count; s++) {
+        float *cells = (float *)p.cells + s->column;
+        const __mmask16 mask = s->mask;
+        const u32 index = s->index;
+        for (i64 r = 0; r < p.height; r++, cells += p.row_step) {
+            float *stored = (float *)p.block + (table ? table[p.rows[r] + index] : p.rows[r] + index);
+            float *from = op == SCATTER ? cells : stored, *to = op == SCATTER ? stored : cells;
+            __m512 old = op == ASSIGN ? _mm512_setzero_ps() : _mm512_maskz_loadu_ps(mask, to);
+            _mm512_mask_storeu_ps(to, mask, _mm512_fmadd_ps(scale, _mm512_maskz_loadu_ps(mask, from), old));
+        }
+    }
+}
+
+MASKED static void move_segments(int op, const u32 *table, const Segment *segments, i64 count, const Patch *p) {
+    BY_OP(move_masked, table, segments, count, *p);
+}
+#else
+#define HAS_MASKS 0
+#define move_segments(...) (void)0
+#endif
 
 /* Turn the indices of a single row into positions. Returns whether those are consecutive. */
 static int look_up(const u32 *entries, u32 *indices, i64 length) {
@@ -198,7 +249,9 @@ static void move_member(int op, const Part *part, const Member *m, const Slot *s
     i64 images = layout->images, made[2], shift = 0;
     Run *rows = scratch(RUNS, (height + width) * sizeof(Run)), *columns = rows + height;
     u32 *row_index = scratch(OFFSETS, images * (height + width) * sizeof(u32));
-    if (!rows || !row_index) return;
+    int kind = slot->single ? FLOATS : tile->single, masked = kind == FLOATS && layout->line && HAS_MASKS;
+    Segment *segments = scratch(SEGMENTS, masked * images * (width / 2 + 4) * sizeof(Segment));
+    if (!rows || !row_index || !segments) return;
     u32 *column_index = row_index + images * height;
     const int8_t *inner_axis[2];
     for (int s = 0; s < 2; s++) {
@@ -216,7 +269,7 @@ static void move_member(int op, const Part *part, const Member *m, const Slot *s
     /* If the rows move no inner index, the table is read once for all of them. */
     static const u32 origin;
     int lookup = !!layout->table + layout->has_signs, flat = lookup == 1 && !part->side[0].inner->width;
-    struct { i64 first, length; int consecutive, rows_ready; } cache[images];
+    struct { i64 first, length, segments; int consecutive, rows_ready; } cache[images];
     memset(cache, 0, sizeof cache);
     int held = -1;
     for (const Run *c = columns; c < columns + made[1]; c++) {
@@ -239,19 +292,22 @@ static void move_member(int op, const Part *part, const Member *m, const Slot *s
                 cache[image].rows_ready = 1;
             }
             u32 *indices = column_index + image * width;
+            Segment *own = segments + masked * image * (width / 2 + 4);
             if (cache[image].first != c->first || cache[image].length != c->length) {
                 cache[image].first = c->first, cache[image].length = c->length;
                 cache[image].consecutive = offsets(part->side[1].inner, c->first, c->length, stride, inner_axis[1], 0, indices);
                 if (flat) cache[image].consecutive = look_up(layout->table + row_index[image * height], indices, c->length);
+                cache[image].segments = masked ? find_segments(indices, c->length, lookup && !flat ? layout->line : 0, own) : 0;
             }
             if (locking && held != block % LOCKS) {
                 if (held >= 0) unlock(held);
                 lock(held = block % LOCKS);
             }
-            move_patch(op, tile->single, flat ? 0 : lookup, layout->table, cache[image].consecutive,
-                       &(Patch){slot->data + slot->start[block], cells,
-                               scale * m->coefficient * layout->sign[image] * r->weight * c->weight,
-                               flat ? &origin : row_index + image * height + r->indices, indices, r->length, c->length, tile->step, 1});
+            Patch patch = {cell_at(slot->data, slot->start[block], slot->single), cells,
+                           scale * m->coefficient * layout->sign[image] * r->weight * c->weight,
+                           flat ? &origin : row_index + image * height + r->indices, indices, r->length, c->length, tile->step, 1};
+            if (cache[image].segments) move_segments(op, flat ? NULL : layout->table, own, cache[image].segments, &patch);
+            else move_patch(op, kind, flat ? 0 : lookup, layout->table, cache[image].consecutive, &patch);
         }
     }
     if (held >= 0) unlock(held);

@@ -244,7 +244,9 @@ class DistributedPlan(PackedPlan):
                 for symbol in written:
                     if symbol not in begun:
                         begun[symbol] = None
-                        kernel.library().clear(slots[symbol].data, layouts[symbol].size, settings)
+                        kernel.library().clear(
+                            slots[symbol].data, 8 * layouts[symbol].size, settings
+                        )
                 exchanges[number](data, arena[end:], settings)
                 for symbol in written:
                     if last[symbol] == number and symbol in self._summed:

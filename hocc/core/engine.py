@@ -114,7 +114,7 @@ class Plan(ABC):
         """Compute the outputs. Inputs are found by symbol and left unchanged.
 
         Outputs that are in `out` overwrite those tensors, which spares allocating them.
-        With `single`, products may be formed in single precision.
+        With `single`, products may be formed, and tensors given, in single precision.
         """
 
 

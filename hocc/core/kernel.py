@@ -35,11 +35,14 @@ class Layout(Structure):
         outer_stride=c_int64 * RANK,
         table=c_void_p,
         has_signs=c_int64,
+        line=c_int64,
     )
 
 
 class Slot(Structure):
-    _fields_ = _fields(layout=c_void_p, data=c_void_p, start=c_void_p, shift=c_int64 * RANK)
+    _fields_ = _fields(
+        layout=c_void_p, data=c_void_p, start=c_void_p, shift=c_int64 * RANK, single=c_int64
+    )
 
 
 class Member(Structure):

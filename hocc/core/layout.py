@@ -178,6 +178,7 @@ class PackedLayout(Layout):
             tuple(outer_steps.get(n, 0) for n in range(kernel.RANK)),
             kernel.address(table),
             signed,
+            self.inner.shape[-1] if self.inner.shape and len(self.inner.group) == 1 else 0,
         )
 
     def slot(self, data: Array | None = None) -> kernel.Slot:
@@ -293,7 +294,7 @@ class PackedLayout(Layout):
         def part(piece: Piece) -> float:
             blocks, elements = self._weights(piece)
             left = piece.of(first) if elements is None else piece.of(first) * elements
-            return float(blocks @ np.einsum("be,be->b", left, piece.of(second)))
+            return float(blocks @ np.einsum("be,be->b", left, piece.of(second), dtype=float))
 
         return sum(parallel_map(part, self.pieces, threads))
 

@@ -167,7 +167,7 @@ class Tuning(Table):
         "tblis", "Who does dense contractions, such as those of full storage."
     )
     precision: Annotated[Literal["mixed", "double"], any_case("mixed", "double")] = key(
-        "mixed", "Whether early iterations, (T) and (Q) may multiply in single precision."
+        "mixed", "Whether early iterations, (T) and (Q) may work in single precision."
     )
     block_size: Positive | None = key(
         None, "Edge of the tiles in which amplitudes are unpacked.", absent="automatic"

@@ -45,6 +45,18 @@ def extents(outer: Tuples, inner: Tuples) -> Integers:
     return np.asarray(inner.counts[PRODUCTS] @ outer.counts)
 
 
+def _checked(tensor: Tensor, size: int, single: bool = False) -> Array:
+    """Its data, if the kernel can take it. With `single` it may be in single precision."""
+    data = tensor.data
+    if (
+        data.shape != (size,)
+        or data.dtype.char not in "df"[: 1 + single]
+        or not data.flags.c_contiguous
+    ):
+        raise ValueError(f"{tensor.symbol} needs {size} contiguous doubles")
+    return data
+
+
 class Step:
     """A product on particular spaces."""
 
@@ -181,10 +193,8 @@ class PackedEngine(Engine):
 
     def slot(self, tensor: Tensor) -> kernel.Slot:
         """The kernel's view of a tensor, which must stay alive while it is used."""
-        layout, data = self.layout(tensor.symbol), tensor.data
-        if data.shape != (layout.size,) or data.dtype != float or not data.flags.c_contiguous:
-            raise ValueError(f"{tensor.symbol} needs {layout.size} contiguous doubles")
-        return layout.slot(data)
+        layout = self.layout(tensor.symbol)
+        return layout.slot(_checked(tensor, layout.size))
 
     def window(self, tensor: Tensor, symbol: Symbol, starts: Sequence[int]) -> Tensor:
         indices = tuple(f"{letter}{n}" for n, letter in enumerate(symbol.spaces))
@@ -306,7 +316,8 @@ class PackedPlan(Plan):
         }
         for symbol in (*order.inputs, *order.outputs):
             tensor = results[symbol] if symbol in results else tensors[symbol]
-            slots[symbol].data = engine.slot(Tensor(symbol, tensor.layout, tensor.data)).data
+            data = _checked(tensor, self.layouts[symbol].size, single)
+            slots[symbol].data, slots[symbol].single = kernel.address(data), data.itemsize == 4
         offsets, room = self._placement
         arena = engine.arena(room)
         base = arena.ctypes.data
@@ -318,7 +329,8 @@ class PackedPlan(Plan):
         with serial_blas():
             for step, begun, completed in zip(steps, order.begun, order.completed, strict=True):
                 for symbol in begun:
-                    library.clear(slots[symbol].data, self.layouts[symbol].size, settings)
+                    size = (4 if slots[symbol].single else 8) * self.layouts[symbol].size
+                    library.clear(slots[symbol].data, size, settings)
                 if step:
                     library.contract(step, settings)
                 for symbol in completed:

@@ -43,12 +43,20 @@ class Half(NamedTuple):
 Compound = tuple[Half, Half]
 
 
+class Reduced(NamedTuple):
+    """The first fields of a `Product`, which are all that counting needs."""
+
+    operands: tuple[Operand, ...]
+    compounds: tuple[Compound, ...]
+    factor: float
+
+
 class Product(NamedTuple):
     """A term in matrix form. Without members, A is the number 1."""
 
-    operands: tuple[Operand, Operand, Operand]
+    operands: tuple[Operand, ...]
     """A, B and C."""
-    compounds: tuple[Compound, Compound, Compound]
+    compounds: tuple[Compound, ...]
     """m, n and k."""
     factor: float
     symbols: list[Symbol]
@@ -95,12 +103,11 @@ def _virtuals(indices: Sequence[Index]) -> int:
 
 
 @lru_cache(maxsize=1 << 15)
-def as_product(term: Term, second_is_a: bool = False) -> Product | None:
-    """The matrix form of `term`, or None if it vanishes. A should be the smaller operand."""
+def reduce_term(term: Term) -> Reduced | None:
+    """`term` on sorted tuples only, or None if it vanishes."""
     if len(term.operands) > 2:
         raise ValueError(f"a term must be factorised into products of two operands: {term}")
-    ordered = term.operands[::-1] if second_is_a else term.operands
-    parts = [*(((),) if len(ordered) == 1 else ()), *ordered, term.result]
+    parts = [(), *term.operands, term.result][-3:]
     orders = [indices_of(part) if part else () for part in parts]
     factor, compounds = term.factor, []
     for pair in (0, 2), (1, 2), (0, 1):
@@ -127,8 +134,17 @@ def as_product(term: Term, second_is_a: bool = False) -> Product | None:
         if len(divide(symbol.spaces, symbol.group).group) != len(symbol.group):
             raise ValueError(f"{symbol} has too much symmetry for a result")
     parts[2] = tuple((c / len(ref.symbol.group), ref) for c, ref in parts[2])
+    return Reduced(tuple(parts), tuple(compounds), float(factor))
+
+
+@lru_cache(maxsize=1 << 15)
+def as_product(term: Term, second_is_a: bool) -> Product | None:
+    """The matrix form of `term`, or None if it vanishes. A should be the smaller operand."""
+    if (reduced := reduce_term(term)) is None:
+        return None
+    order = (1, 0, 2) if second_is_a else (0, 1, 2)
     return _describe(
-        (parts[0], parts[1], parts[2]), (compounds[0], compounds[1], compounds[2]), float(factor)
+        permute(reduced.operands, order), permute(reduced.compounds, order), reduced.factor
     )
 
 
@@ -152,8 +168,8 @@ def _oriented(
 
 
 def _describe(
-    operands: tuple[Operand, Operand, Operand],
-    compounds: tuple[Compound, Compound, Compound],
+    operands: tuple[Operand, ...],
+    compounds: tuple[Compound, ...],
     factor: float,
 ) -> Product:
     symbols = symbols_of(*operands)

@@ -22,7 +22,7 @@ from hocc.core.engine import Engine, Plan, Tensor, Tensors
 from hocc.core.equations import Program, Ref, Symbol, Term, inputs, needed_for, symbols_of
 from hocc.core.spaces import IRREPS, OCCUPIED_TILES, VIRTUAL_TILES, Array, Integers, Space
 from hocc.core.spinfree import metric_program
-from hocc.core.steps import Half, as_product, storage_halves
+from hocc.core.steps import Half, reduce_term, storage_halves
 from hocc.core.tables import Scope
 from hocc.core.threads import executor, serial_blas
 from hocc.core.tuples import PRODUCTS, count_orbits, tuples
@@ -31,6 +31,7 @@ from hocc.core.windows import Windows
 UNSTORED_RANK = 6
 """Tensors that the program writes are made in windows if they have this many axes."""
 
+_WORTH_SINGLE = 3e8  # multiply-adds; with fewer terms, rounding errors would average out less
 _PLANS = 16  # kinds of task whose plans are kept
 _PLAN_BYTES = 3 << 18  # of the Python objects of one
 _TABLE_BYTES = 1 << 23  # of index tables that pile up, beyond those of a few tasks
@@ -90,13 +91,14 @@ def pattern(total: TiledSum, letters: str) -> Pattern:
 
 
 class Tiling:
-    """The tasks of a sum. `edge` is the size of a virtual tile, or 0 for the IJK algorithm."""
+    """The tasks of a sum. `edge` is the size of a virtual tile, or 0 for the IJK algorithm.
 
-    def __init__(self, engine: Engine, total: TiledSum, edge: int) -> None:
+    With `mixed`, a large sum makes its windows in single precision, and adds them up in double.
+    """
+
+    def __init__(self, engine: Engine, total: TiledSum, edge: int, mixed: bool = False) -> None:
         self.engine, self.total, self.edge = engine, total, edge
         spaces, rank = total.right.spaces, len(total.right.spaces) // 2
-        self.single = False
-        """Whether products may be formed in single precision."""
         self._names = VIRTUAL_TILES if edge else OCCUPIED_TILES
         self._around = (spaces[:rank], "") if edge else ("", spaces[rank:])
         self.tiles: list[Tile] = []
@@ -114,6 +116,8 @@ class Tiling:
             tasks[costs[2] > 0],
             costs[:, costs[2] > 0],
         )
+        self.single = mixed and bool(self.multiply_adds.sum() > _WORTH_SINGLE)
+        self._type = np.dtype(np.float32 if self.single else np.float64)
         self._plans = lru_cache(maxsize=_PLANS)(self._plan)
         self._local = threading.local()
 
@@ -180,9 +184,10 @@ class Tiling:
             return 0, 0
         number = int(np.argmax(self._sizes))
         work, (engine, build, spin_sum) = self.locate(number)[0], self.plans(number, 1)
-        window = 8 * engine.layout(work.quotient).size
+        window = engine.layout(work.quotient).size
         sources = sum(8 * engine.layout(s).size for s, whole in work.sources.items() if s != whole)
-        room = max(build.intermediate_bytes, spin_sum.intermediate_bytes + window * len(work.lefts))
+        arena = max(p.intermediate_bytes - 8 * window * len(p.outputs) for p in (build, spin_sum))
+        room = arena + self._type.itemsize * window * len(build.outputs)
         buffers = max(build.buffer_bytes, spin_sum.buffer_bytes)
         kept = min(len(self.tasks), _PLANS) * _PLAN_BYTES + min(
             len(self.tasks) * buffers, _TABLE_BYTES
@@ -215,7 +220,9 @@ class Tiling:
         (work, tiles), (engine, build, spin_sum) = self.locate(number), self.plans(number, threads)
         layout, symbols = engine.layout(work.quotient), [*work.lefts, work.quotient]
         if getattr(self._local, "room", np.empty((0, 0))).shape[1] < layout.size:
-            self._local.room = np.empty((len(symbols), max(layout.size, int(self._sizes.max()))))
+            self._local.room = np.empty(
+                (len(symbols), max(layout.size, int(self._sizes.max()))), self._type
+            )
         out = {
             s: Tensor(s, layout, row[: layout.size])
             for s, row in zip(symbols, self._local.room, strict=True)
@@ -230,7 +237,7 @@ class Tiling:
             quotient.data, [*values[:rank], *(-value for value in values[rank:])], 0.0, threads
         )
         if work.spin_sum:
-            spin_sum({work.quotient: quotient}, {work.summed: quotient})
+            spin_sum({work.quotient: quotient}, {work.summed: quotient}, self.single)
         return [
             layout.dot(out[left].data, quotient.data, threads) / len(left.group)
             for left in work.lefts
@@ -308,7 +315,7 @@ def _costs(work: Pattern, engine: Engine, tiles: Mapping[str, Integers]) -> list
         )
 
     multiply_adds, moved = zeros, zeros
-    for product in filter(None, map(as_product, work.build + work.spin_sum)):
+    for product in filter(None, map(reduce_term, work.build + work.spin_sum)):
         m, n, k = (
             extents(*(half._replace(indices=()) for half in side)) for side in product.compounds
         )

@@ -21,7 +21,7 @@ from hocc.core.tiling import UNSTORED_RANK, TiledSum, Tiling
 from hocc.methods.cc.model import Correction, denominators, rank_of
 from hocc.methods.cc.state import State, leading_term, size_in_bytes
 
-_WINDOW = 1.5e6  # elements in a task, enough for GEMM and gather to run well
+_WINDOW = 5.5e6  # elements in a task, enough for GEMM and gather to run well
 _MOVE = 24  # multiply-adds in the time that moving one element takes
 _TILES = 50, 80  # the most along one axis of (Q): by choice, and to save memory
 _ROUND_BYTES = 1 << 27  # of windows; where they are small, longer rounds even out the ranks' pace
@@ -33,9 +33,10 @@ def _rank_tiling(
     shape: tuple[int, int, int | None],
     total: TiledSum,
     edge: int,
+    mixed: bool,
 ) -> Tiling:
     """One for any number of ranks, since an estimate tries many."""
-    return Tiling(WindowEngine(dict(spaces), *shape), total, edge)
+    return Tiling(WindowEngine(dict(spaces), *shape), total, edge, mixed)
 
 
 class Perturbative:
@@ -100,11 +101,12 @@ class Perturbative:
             yield from ([edge] for edge in sorted(leaner, reverse=True))
 
     def _tile(self, edge: int) -> list[Tiling]:
-        engine = self.engine
+        engine, tuning = self.engine, self.context.tuning
+        mixed = tuning.precision == "mixed" and tuning.storage == "compact"
         if not isinstance(engine, DistributedEngine):
-            return [Tiling(engine, total, edge) for total in self.sums]
+            return [Tiling(engine, total, edge, mixed) for total in self.sums]
         spaces, shape = tuple(engine.spaces.items()), (engine.threads, engine.panel, engine.edge)
-        return [_rank_tiling(spaces, shape, total, edge) for total in self.sums]
+        return [_rank_tiling(spaces, shape, total, edge, mixed) for total in self.sums]
 
     def _fragments(self) -> list[Fragments]:
         """The distributed triples, in the tiles of the tasks."""
@@ -282,9 +284,6 @@ class Perturbative:
             )
         tensors |= self._setup(tensors)
         self.engine.release()
-        large = sum(float(t.multiply_adds.sum()) for t in self._tilings) > 1e9
-        for tiling in self._tilings:
-            tiling.single = large and context.tuning.precision == "mixed"
         stores = self._fragments()
         for store in stores:
             store.transpose(tensors[store.symbol])
