@@ -156,3 +156,18 @@ def test_a_transposed_program_is_the_transposed_jacobian(kind):
     assert back.layout.dot(back.data, step) == pytest.approx(
         up.layout.dot(up.data - down.data, tensors[adjoint(r)].data) / 2
     )
+
+
+def test_large_tensors_are_narrowed_in_the_room_of_the_result():
+    program = Notation({"t": paired(3), "r": paired(3)}).parse("r[ijk,abc] += W[la,id] t[jlk,dbc]")
+    engine, generator = (
+        PackedEngine({"o": (0, 0, 0, 1), "v": (0,) * 17 + (1,) * 12}, 2),
+        np.random.default_rng(3),
+    )
+    tensors = {symbol: engine.random(symbol, generator) for symbol in inputs(program)}
+    before = {symbol: tensor.data.copy() for symbol, tensor in tensors.items()}
+    plan = engine.plan(program, written(program))
+    (exact,), (rough,) = plan(tensors).values(), plan(tensors, single=True).values()
+    assert np.array_equal(rough.data, rough.data.astype(np.float32))
+    np.testing.assert_allclose(rough.data, exact.data, atol=2e-5)
+    assert all(np.array_equal(tensors[symbol].data, data) for symbol, data in before.items())

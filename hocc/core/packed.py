@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import ctypes
 import threading
+from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
 from fractions import Fraction
 from functools import cached_property, lru_cache
@@ -24,6 +25,7 @@ from hocc.core.equations import (
     symbols_of,
 )
 from hocc.core.layout import PackedLayout, packed_layout
+from hocc.core.precision import narrowed
 from hocc.core.spaces import Array, Integers, Spaces
 from hocc.core.steps import SIDES, Half, Product, as_product
 from hocc.core.tables import shared
@@ -33,6 +35,7 @@ from hocc.core.tuples import PRODUCTS, Tuples, tuples
 PANEL = 1 << 22
 """Elements of the smaller operand that are gathered at a time."""
 
+_NARROW = 1 << 16  # elements; a smaller tensor gains nothing from a single-precision copy
 _TILES = 1 << 20  # elements in the tiles of one thread, at most about
 _CACHED_BLOCK = 1 << 13  # elements; smaller blocks stay in cache however they are read
 _WEIGHTED: tuple[set[int], ...] = ({0, 2}, set(), {1})
@@ -306,33 +309,53 @@ class PackedPlan(Plan):
     def __call__(
         self, tensors: Tensors, out: Tensors | None = None, single: bool = False
     ) -> dict[Symbol, Tensor]:
-        engine, order, library = self.engine, self.order, kernel.library()
-        slots, steps = self._bound()
         results = {
             s: out[s]
             if out and s in out
             else Tensor(s, self.layouts[s], np.empty(self.layouts[s].size))
-            for s in order.outputs
+            for s in self.outputs
         }
-        for symbol in (*order.inputs, *order.outputs):
-            tensor = results[symbol] if symbol in results else tensors[symbol]
+        given = {symbol: tensors[symbol] for symbol in self.inputs} | results
+        pairs = {
+            output: source
+            for output, source in self._pairs.items()
+            if single
+            and given[output].data.itemsize == 8
+            and not np.may_share_memory(given[output].data, given[source].data)
+        }
+        with serial_blas(), narrowed(given, pairs, self.engine.threads) as arrays:
+            self._run(arrays, single)
+        return results
+
+    @cached_property
+    def _pairs(self) -> dict[Symbol, Symbol]:
+        """For each output beyond the cache, the input of its layout that is read most."""
+        reads = Counter(s for step in self.steps if step for s in step.product.symbols)
+        pairs: dict[Symbol, Symbol] = {}
+        for output in (s for s in self.outputs if self.layouts[s].size > _NARROW):
+            alike = [s for s in self.inputs if s[1:] == output[1:] and s not in pairs.values()]
+            if alike and len(output.spaces) > 4:
+                pairs[output] = max(alike, key=reads.__getitem__)
+        return pairs
+
+    def _run(self, tensors: Tensors, single: bool) -> None:
+        engine, order, library = self.engine, self.order, kernel.library()
+        slots, steps = self._bound()
+        for symbol, tensor in tensors.items():
             data = _checked(tensor, self.layouts[symbol].size, single)
             slots[symbol].data, slots[symbol].single = kernel.address(data), data.itemsize == 4
         offsets, room = self._placement
         arena = engine.arena(room)
-        base = arena.ctypes.data
         for symbol, offset in offsets.items():
-            slots[symbol].data = base + 8 * offset
+            slots[symbol].data = arena.ctypes.data + 8 * offset
         for symbol in order.unwritten:
-            results[symbol].data[:] = 0
+            tensors[symbol].data[:] = 0
         settings = engine.settings(single)
-        with serial_blas():
-            for step, begun, completed in zip(steps, order.begun, order.completed, strict=True):
-                for symbol in begun:
-                    size = (4 if slots[symbol].single else 8) * self.layouts[symbol].size
-                    library.clear(slots[symbol].data, size, settings)
-                if step:
-                    library.contract(step, settings)
-                for symbol in completed:
-                    engine.mix(slots[symbol], self.layouts[symbol].completion)
-        return results
+        for step, begun, completed in zip(steps, order.begun, order.completed, strict=True):
+            for symbol in begun:
+                size = (4 if slots[symbol].single else 8) * self.layouts[symbol].size
+                library.clear(slots[symbol].data, size, settings)
+            if step:
+                library.contract(step, settings)
+            for symbol in completed:
+                engine.mix(slots[symbol], self.layouts[symbol].completion)

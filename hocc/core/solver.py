@@ -105,6 +105,7 @@ def solve(iteration: Iteration, history: History, context: Context, stage: dict[
                 single &= residual * min(rate or 1, 1) > max(
                     options.residual_tolerance, _SINGLE_FLOOR
                 )
+                single &= rate < 0.8 or residual > 100 * _SINGLE_FLOOR
                 best, stalled = (residual, 0) if residual < 0.8 * best else (best, stalled + 1)
                 if stalled < _PATIENCE and (attempt or length < _LONG):
                     continue
