@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING
 
 import click
 
+from hocc.cli.imports import import_pyscf
 from hocc.cli.options import FILE, json_errors, json_option, print_error, set_option
 from hocc.core.errors import HoccError
 
@@ -104,6 +105,7 @@ def _lead(
         from hocc.job.schema import load_job
 
         job = load_job(path, overrides)  # before PySCF is imported, so that a slip is told at once
+        import_pyscf()
         from hocc.job.runner import Run
 
         display = ConsoleDisplay()

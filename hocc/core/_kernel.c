@@ -225,34 +225,60 @@ typedef struct {
     i64 unweigh;        /* also divide by the weights of the inner tuples */
 } Mixing;
 
-static void mix_task(void *context, i64 number) {
-    const Mixing *job = context;
+/* A task takes a few blocks. Those of one irrep go together, and share their index lists. */
+enum { MIXED = 1 << 16 }; /* elements in a task, unless one block has more */
+typedef struct { const Mixing *job; i64 blocks; } Batches;
+
+static void mix_blocks(const Mixing *job, const i64 *blocks, i64 many, int irrep) {
     const Tuples *inner = job->inner;
-    const Layout *layout = job->slot->layout;
-    i64 start = job->slot->start[job->blocks[number]];
-    i64 first = inner->first[job->irreps[number]], size = count(inner, job->irreps[number]);
-    int single = job->slot->single;
-    void *old = start < 0 ? NULL : scratch(TILE_B, 8 * size), *block = cell_at(job->slot->data, start, single);
+    const Slot *slot = job->slot;
+    const Layout *layout = slot->layout;
+    i64 first = inner->first[irrep], size = count(inner, irrep);
+    int single = slot->single, lookup = !!layout->table + layout->has_signs;
+    void *old = scratch(TILE_B, 8 * size * many);
     if (!old) return;
-    memcpy(old, block, (single ? 4 : 8) * size);
+    for (i64 b = 0; b < many; b++)
+        if (slot->start[blocks[b]] >= 0)
+            memcpy(cell_at(old, b * size, single), cell_at(slot->data, slot->start[blocks[b]], single), (single ? 4 : 8) * size);
     u32 indices[2048], row = 0;
     for (i64 from = 0; from < size; from += 2048) {
         i64 length = MIN(2048, size - from);
         for (i64 n = 0; n < job->terms; n++) {
             int consecutive = offsets(inner, first + from, length, job->strides + n * RANK, IN_ORDER, 0, indices);
-            move_patch(n ? ADD : ASSIGN, single ? FLOATS : DOUBLES, !!layout->table + layout->has_signs, layout->table, consecutive,
-                       &(Patch){old, cell_at(block, from, single), job->coefficients[n], &row, indices, 1, length, 0, 1});
+            if (lookup == 1) consecutive = look_up(layout->table, indices, length);
+            for (i64 b = 0; b < many; b++) {
+                i64 start = slot->start[blocks[b]];
+                Patch patch = {cell_at(old, b * size, single), cell_at(slot->data, start + from, single),
+                               job->coefficients[n], &row, indices, 1, length, 0, 1};
+                if (start >= 0) move_patch(n ? ADD : ASSIGN, single ? FLOATS : DOUBLES, lookup & 2, layout->table, consecutive, &patch);
+            }
         }
     }
-    for (i64 x = 0; job->unweigh && x < size; x++) {
-        if (single) ((float *)block)[x] /= inner->weights[first + x];
-        else ((double *)block)[x] /= inner->weights[first + x];
+    for (i64 b = 0; job->unweigh && b < many; b++) {
+        for (i64 x = 0, start = slot->start[blocks[b]]; start >= 0 && x < size; x++) {
+            if (single) ((float *)slot->data)[start + x] /= inner->weights[first + x];
+            else ((double *)slot->data)[start + x] /= inner->weights[first + x];
+        }
     }
 }
 
-int mix(Mixing *job, const Settings *settings) {
-    i64 work = job->count * job->terms * job->inner->first[IRREPS];
-    parallel(work > 200000 ? settings->threads : 1, job->count, mix_task, job);
+static void mix_task(void *context, i64 number) {
+    const Batches *batches = context;
+    const Mixing *job = batches->job;
+    i64 end = MIN(job->count, (number + 1) * batches->blocks);
+    for (i64 from = number * batches->blocks, to; from < end; from = to) {
+        int present = 0;
+        for (to = from; to < end && job->irreps[to] == job->irreps[from]; to++) present |= job->slot->start[job->blocks[to]] >= 0;
+        if (present) mix_blocks(job, job->blocks + from, to - from, job->irreps[from]);
+    }
+}
+
+int mix(const Mixing *job, const Settings *settings) {
+    i64 largest = 1;
+    for (int g = 0; g < IRREPS; g++) largest = MAX(largest, count(job->inner, g));
+    Batches batches = {job, pieces(MIXED, largest)};
+    int threads = job->count * job->terms * largest > 200000 ? settings->threads : 1;
+    parallel(threads, pieces(job->count, batches.blocks), mix_task, &batches);
     return atomic_exchange(&out_of_memory, 0);
 }
 

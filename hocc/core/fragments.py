@@ -335,6 +335,10 @@ class Rota:
         """The shares of this rank's tasks as they finish. All ranks run this to its end."""
         numbers, rounds = self.own, self.rounds[self.ranks == self.world.rank]
         if not self.stores:
+            if (
+                len(numbers) < 16 * workers
+            ):  # the longest go first, so that the threads end together
+                numbers = numbers[np.argsort(-self.tiling.moved_elements[numbers])]
             yield from self.tiling.run(numbers.tolist(), tensors, energies, workers)
             return
         remote = {s.symbol: _Remote(s.symbol, s.source, np.zeros(0), s, {}) for s in self.stores}

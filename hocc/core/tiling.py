@@ -251,7 +251,7 @@ class Tiling:
 
         for symbol in inputs(self.total.program):  # these tables serve every task
             self.engine.layout(symbol)
-        tables, budget = Scope(), workers * self.task_bytes[1] // 2
+        tables, budget = Scope(), workers * self.task_bytes[1] * 2 // 3
 
         def task(number: int) -> tuple[int, list[float]]:
             if tables.bytes > budget:
