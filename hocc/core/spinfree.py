@@ -17,7 +17,7 @@ import numpy as np
 
 from hocc.core.engine import Engine, Tensor
 from hocc.core.equations import Ref, Symbol, Term
-from hocc.core.symmetry import Permutation, permute, stabilizer, swap
+from hocc.core.symmetry import Group, Permutation, permute, stabilizer, swap
 from hocc.core.tuples import cycles
 
 Sum = dict[Permutation, Fraction]
@@ -67,6 +67,7 @@ def metric_program(source: Symbol, result: Symbol, offset: int) -> list[Term]:
     """``result = M source``; for quadruples as M3 (2 - P12 - P13 - P14), in 10 passes for 24.
 
     Permuting the occupied axes is the same as permuting the virtual ones; `offset` says which.
+    Only the first term reads `source`, so `result` may take its room.
     """
     rank = len(source.spaces) // 2
 
@@ -74,12 +75,12 @@ def metric_program(source: Symbol, result: Symbol, offset: int) -> list[Term]:
         whole = _permuted(target, {swap(rank): Fraction(1)}, offset)
         return Term(whole, Fraction(1), (_permuted(origin, operator, offset),))
 
-    if rank < 4:
-        return [term(result, metric(rank, 1), source)]
+    def keeping(column: int) -> Group:
+        return stabilizer(result.group, tuple(n % rank == column for n in range(2 * rank)))
+
     # Setting apart the column with the fewest equals keeps the most symmetry.
-    groups = [stabilizer(result.group, tuple(n % 4 == k for n in range(8))) for k in range(4)]
-    apart = max(range(4), key=lambda column: len(groups[column]))
-    partial = Symbol("partial", source.spaces, groups[apart])
-    first = {swap(4, (apart, n)): Fraction(2 if n == apart else -1) for n in range(4)}
-    rest = {p: weight / 2 for p, weight in metric(4, 1).items() if p[apart] == apart}
+    apart = max(range(rank), key=lambda column: len(keeping(column)))
+    partial = Symbol("partial", source.spaces, keeping(apart))
+    first = {swap(rank, (apart, n)): Fraction(2 if n == apart else -1) for n in range(rank)}
+    rest = {p: weight / 2 for p, weight in metric(rank, 1).items() if p[apart] == apart}
     return [term(partial, first, source), term(result, rest, partial)]
