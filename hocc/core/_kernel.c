@@ -322,6 +322,16 @@ void list_tuples(const i64 *first, i64 width, i64 irrep, i64 edge, uint16_t *mem
     list_boxes(&(Listing){first, width, edge, count, 0, members}, 0, irrep);
 }
 
+/* For each tuple, the sum of index times step. */
+VECTORIZED void flatten(const uint16_t *members, i64 width, i64 count, const i64 *steps, i64 *restrict out) {
+    for (i64 from = 0; from < count; from += 1024) {
+        i64 to = MIN(from + 1024, count);
+        for (i64 x = from; x < to; x++) out[x] = 0;
+        for (i64 n = 0; n < width; n++)
+            for (i64 x = from; x < to; x++) out[x] += members[n * count + x] * steps[n];
+    }
+}
+
 enum { PAGE = 1 << 20 };
 typedef struct { char *data; i64 size; } Span;
 

@@ -96,6 +96,7 @@ def library() -> ctypes.CDLL:
     loaded.mix.argtypes = [POINTER(Mixing), POINTER(Settings)]
     loaded.clear.argtypes = [c_void_p, c_int64, POINTER(Settings)]
     loaded.list_tuples.argtypes = [c_void_p, c_int64, c_int64, c_int64, c_void_p, c_int64]
+    loaded.flatten.argtypes = [c_void_p, c_int64, c_int64, c_void_p, c_void_p]
     loaded.contract.errcheck = loaded.mix.errcheck = _out_of_memory
     loaded.multiply_adds.restype = loaded.count_tasks.restype = c_int64
     return loaded

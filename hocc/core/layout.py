@@ -294,7 +294,7 @@ class PackedLayout(Layout):
         def part(piece: Piece) -> float:
             blocks, elements = self._weights(piece)
             left = piece.of(first) if elements is None else piece.of(first) * elements
-            return float(blocks @ np.einsum("be,be->b", left, piece.of(second), dtype=float))
+            return float(blocks @ (left[:, None, :] @ piece.of(second)[:, :, None]).ravel())
 
         return sum(parallel_map(part, self.pieces, threads))
 

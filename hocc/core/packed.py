@@ -346,8 +346,11 @@ class PackedPlan(Plan):
             slots[symbol].data, slots[symbol].single = kernel.address(data), data.itemsize == 4
         offsets, room = self._placement
         arena = engine.arena(room)
+        # Intermediates of high rank need no more precision than the results.
+        base, floats = arena.ctypes.data, all(slots[symbol].single for symbol in self.outputs)
         for symbol, offset in offsets.items():
-            slots[symbol].data = arena.ctypes.data + 8 * offset
+            slots[symbol].data = base + 8 * offset
+            slots[symbol].single = floats and len(symbol.spaces) > 4
         for symbol in order.unwritten:
             tensors[symbol].data[:] = 0
         settings = engine.settings(single)

@@ -28,7 +28,8 @@ def narrowed(
     """`tensors`, with each output in `pairs` and its input of the same size in single precision."""
     narrow = dict(tensors)
     for output, source in pairs.items():
-        first, second = np.split(tensors[output].data.view(np.float32), 2)
+        room: NDArray[Any] = tensors[output].data.view(np.float32)
+        first, second = np.split(room, 2)
         _copy(first, tensors[source].data, threads)
         narrow[source], narrow[output] = tensors[source].like(first), tensors[output].like(second)
     yield narrow

@@ -21,7 +21,6 @@ from hocc.core import kernel
 from hocc.core.spaces import IRREPS, Integers, Space
 from hocc.core.symmetry import Group, Permutation, generate
 from hocc.core.tables import counted, shared
-from hocc.core.threads import chunks
 
 Triples = tuple[tuple[int, ...], ...]
 
@@ -72,10 +71,10 @@ def count_orbits(group: Group, populations: Sequence[Integers]) -> Integers:
 
 
 def _flat(members: NDArray[np.uint16], steps: Integers) -> Integers:
-    total = np.zeros(members.shape[1], dtype=np.int64)
-    for part in chunks(len(total)):
-        for row, step in zip(members[:, part], steps, strict=True):
-            total[part] += row * step
+    members, total = np.ascontiguousarray(members), np.empty(members.shape[1], dtype=np.int64)
+    kernel.library().flatten(
+        kernel.address(members), *members.shape, kernel.address(steps), kernel.address(total)
+    )
     return total
 
 
