@@ -10,7 +10,6 @@ import argparse
 import json
 import resource
 import sys
-import tempfile
 from pathlib import Path
 
 import harness
@@ -35,14 +34,14 @@ def peer(kind: str, geometry: str, basis: str) -> Record:
 
 
 def own(process: str, geometry: Path, basis: str, threads: int) -> Record:
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder) / "job.toml"
-        path.write_text(
-            f"basis = {json.dumps(basis)}\n[molecule]\nfile = {json.dumps(str(geometry))}\n"
-            f'[method]\nname = "{process}-ADC(3)"\nsinglets = 4\ntriplets = 4\n'
-            f"[resources]\nthreads = {threads}\n"
-        )
-        record = harness.timed(["-m", "hocc", "run", str(path), "--json"])
+    record = harness.run_job(
+        {
+            "molecule": {"file": str(geometry)},
+            "basis": {"name": basis},
+            "method": {"name": f"{process}-ADC(3)", "singlets": 4, "triplets": 4},
+            "resources": {"threads": threads},
+        }
+    )
     peak = record["ranks"][0]["peak_memory"]
     return {key: record[key] for key in ("seconds", "stages")} | {
         "MP3": record["energies"]["MP3"],

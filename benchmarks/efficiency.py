@@ -210,7 +210,7 @@ def tasks(options: Options) -> Iterator[Record]:
             }
     stage = Perturbative("CCSDT(Q)", "CCSDT", restricted.correction(4), engine, context)
     cost = stage.cost({}, context.memory)
-    tiling = Tiling(engine, stage.sums[0], stage.tuning.get("virtual_block_size", 0))
+    tiling = Tiling(engine, stage.schedule.sums[0], stage.tuning.get("virtual_block_size", 0))
     yield {
         "Step": f"(Q), {stage.tuning['q_algorithm'].upper()}",
         "Scaling": cost.leading_term,

@@ -12,7 +12,8 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -135,18 +136,19 @@ class Failed(Exception):
     """A measured process ended with an error."""
 
 
-def timed(words: Sequence[str]) -> Record:
+def timed(words: Sequence[str], launcher: Sequence[str] = ()) -> Record:
     """Run Python with `words`. The JSON object that it prints, with its wall time in "seconds"."""
-    start = time.perf_counter()
-    done = subprocess.run([sys.executable, *words], capture_output=True, text=True, check=False)
+    command, start = [*launcher, sys.executable, *words], time.perf_counter()
+    done = subprocess.run(command, capture_output=True, text=True, check=False)
     seconds = time.perf_counter() - start
     if done.returncode:
         raise Failed(f"exit status {done.returncode}\n{done.stderr[-2000:]}")
     return json.loads(done.stdout) | {"seconds": seconds}
 
 
-def run_hocc(tables: Tables) -> Record:
-    """One whole `hocc run` in an empty folder, and what `hocc estimate` had said of it."""
+@contextmanager
+def job_file(tables: Tables) -> Iterator[str]:
+    """The path of a job file in an empty folder."""
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "job.toml"
         path.write_text(
@@ -155,8 +157,20 @@ def run_hocc(tables: Tables) -> Record:
                 for name, keys in tables.items()
             )
         )
-        estimate = timed(["-m", "hocc", "estimate", str(path), "--json"])
-        record = timed(["-m", "hocc", "run", str(path), "--json"])
+        yield str(path)
+
+
+def run_job(tables: Tables) -> Record:
+    """The record of one whole `hocc run`, with its wall time."""
+    with job_file(tables) as path:
+        return timed(["-m", "hocc", "run", path, "--json"])
+
+
+def run_hocc(tables: Tables) -> Record:
+    """A summary of one whole `hocc run`, and of what `hocc estimate` had said of it."""
+    with job_file(tables) as path:
+        estimate = timed(["-m", "hocc", "estimate", path, "--json"])
+    record = run_job(tables)
     energies = record["energies"]
     return {
         "seconds": record["seconds"],
@@ -168,6 +182,8 @@ def run_hocc(tables: Tables) -> Record:
         "stages": record["stages"],
         "tuning": estimate["tuning"],
         "estimated_memory": estimate["peak_memory"],
+        "estimated_stages": estimate["stages"],
+        "gemm_rate": estimate["gemm_rate"],
         "estimated_seconds": sum(stage["seconds"] for stage in estimate["stages"]),
     }
 

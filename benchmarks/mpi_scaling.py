@@ -10,13 +10,9 @@ oversubscribe them. `--basis STO-3G` makes either a quick trial.
 from __future__ import annotations
 
 import argparse
-import json
 import os
 import shutil
-import subprocess
 import sys
-import tempfile
-import time
 from pathlib import Path
 
 import harness
@@ -24,9 +20,9 @@ from harness import MOLECULES, Record
 
 # The stage that is timed: method, molecule and basis. All run without their point group.
 SPEED = {
-    "CCSDT": ("CCSDT", "HSOH", "cc-pVTZ"),
-    "(Q)": ("CCSDT(Q)", "ozone", "6-311G*"),
-    "CCSDTQ": ("CCSDTQ", "CO", "6-311+G"),
+    "CCSDT": ("CCSDT", "ozone", "6-311G*"),
+    "(Q)": ("CCSDT(Q)", "ozone", "cc-pVDZ"),
+    "CCSDTQ": ("CCSDTQ", "CO", "cc-pVDZ"),
 }
 RANKS = {"CCSDT(Q)": ("ozone", "cc-pVDZ"), "CCSDTQ": ("HSOH", "6-31G")}
 
@@ -36,25 +32,11 @@ def run(method: str, molecule: str, basis: str, ranks: int) -> Record:
     search = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
     launcher = [shutil.which("mpirun", path=search) or "mpirun", "-n", str(ranks)] * (ranks > 1)
     tables = harness.job(MOLECULES[molecule], basis, method, threads=1, symmetry=False)
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder) / "job.toml"
-        path.write_text(
-            "".join(
-                f"[{name}]\n" + "".join(f"{key} = {json.dumps(v)}\n" for key, v in keys.items())
-                for name, keys in tables.items()
-            )
-        )
-        words = ["-m", "hocc", "estimate", str(path), "--ranks", str(ranks), "--json"]
-        estimate = harness.timed(words)
-        start = time.perf_counter()
-        command = [*launcher, sys.executable, "-m", "hocc", "run", str(path), "--json"]
-        done = subprocess.run(command, capture_output=True, text=True, check=False)
-        seconds = time.perf_counter() - start
-    if done.returncode:
-        raise harness.Failed(f"exit status {done.returncode}\n{done.stderr[-2000:]}")
-    record = json.loads(done.stdout)
+    with harness.job_file(tables) as path:
+        estimate = harness.timed(["-m", "hocc", "estimate", path, "--ranks", str(ranks), "--json"])
+        record = harness.timed(["-m", "hocc", "run", path, "--json"], launcher)
     return {
-        "seconds": seconds,
+        "seconds": record["seconds"],
         "energy": record["energies"][method],
         "amplitude_bytes": estimate["stages"][-1]["memory"]["amplitudes"],
         "stage_seconds": record["stages"][-1]["seconds"],

@@ -7,40 +7,11 @@ energy against the run with all orbitals, with and without the MP2 correction fo
 """
 
 import argparse
-import json
-import subprocess
-import sys
-import tempfile
-import time
-from pathlib import Path
-from typing import Any
 
-MOLECULES = {
-    "water": "O 0 0 -0.0699; H 0 0.7575 0.5184; H 0 -0.7575 0.5184",
-    "carbon monoxide": "C 0 0 0; O 0 0 1.1283",
-}
+import harness
+from harness import MOLECULES
+
 THRESHOLDS = (0.0, 5e-5, 1e-4, 3e-4, 1e-3)
-
-
-def run(geometry: str, threshold: float, options: argparse.Namespace) -> tuple[Any, float]:
-    """The record of one job, and its wall time in seconds."""
-    with tempfile.TemporaryDirectory() as folder:
-        job = Path(folder) / "job.toml"
-        job.write_text(
-            f'basis = "{options.basis}"\n'
-            f'[molecule]\ngeometry = "{geometry}"\n'
-            f'[method]\nname = "{options.method}"\nfrozen_core = true\n'
-            f"fno_threshold = {threshold}\n"
-            f"[resources]\nthreads = {options.threads}\n"
-            "[output]\ncheckpoint = false\n"
-        )
-        start = time.perf_counter()
-        command = [sys.executable, "-m", "hocc", "run", str(job), "--json"]
-        done = subprocess.run(command, capture_output=True, text=True, check=False)
-        seconds = time.perf_counter() - start
-    if done.returncode:
-        sys.exit(done.stderr)
-    return json.loads(done.stdout), seconds
 
 
 def main() -> None:
@@ -49,24 +20,37 @@ def main() -> None:
     parser.add_argument("--basis", default="cc-pVTZ")
     parser.add_argument("--threads", type=int, default=2)
     options = parser.parse_args()
-    print(
-        "| Molecule | Threshold | Virtuals | Error, mEh | Uncorrected, mEh | Time, s | Speed-up |"
-    )
-    print("|---|---|---|---|---|---|---|")
-    for name, geometry in MOLECULES.items():
-        for threshold in THRESHOLDS:
-            record, seconds = run(geometry, threshold, options)
-            energy = record["energies"][record["method"]]
-            if not threshold:
-                exact, full_seconds = energy, seconds
-            error = 1e3 * (energy - exact)
-            bare = error - 1e3 * record.get("fno", {}).get("correction", 0.0)
-            print(
-                f"| {name} | {f'{threshold:.0e}' if threshold else 'none'} "
-                f"| {record['system']['n_virtual'][0]} | {error:.3f} | {bare:.3f} "
-                f"| {seconds:.1f} | {full_seconds / seconds:.1f} |",
-                flush=True,
+    harness.prepare(options.threads)
+    rows = []
+    for name in "water", "CO":
+        records = [
+            harness.run_job(
+                harness.job(
+                    MOLECULES[name],
+                    options.basis,
+                    options.method,
+                    options.threads,
+                    keys={"fno_threshold": threshold},
+                )
             )
+            for threshold in THRESHOLDS
+        ]
+        full = records[0]
+        for threshold, record in zip(THRESHOLDS, records, strict=True):
+            error = record["energies"][record["method"]] - full["energies"][full["method"]]
+            bare = error - record.get("fno", {}).get("correction", 0.0)
+            rows.append(
+                {
+                    "Molecule": name,
+                    "Threshold": f"{threshold:.0e}" if threshold else "none",
+                    "Virtuals": record["system"]["n_virtual"][0],
+                    "Error, mEh": f"{1e3 * error:.3f}",
+                    "Uncorrected, mEh": f"{1e3 * bare:.3f}",
+                    "Time, s": f"{record['seconds']:.1f}",
+                    "Speed-up": f"{full['seconds'] / record['seconds']:.1f}",
+                }
+            )
+    harness.print_table(rows)
 
 
 if __name__ == "__main__":

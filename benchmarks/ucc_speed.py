@@ -11,7 +11,6 @@ import argparse
 import json
 import resource
 import sys
-import tempfile
 from pathlib import Path
 
 import harness
@@ -47,16 +46,7 @@ def own(method: str, basis: str, threads: int, symmetry: bool) -> Record:
         "method": {"name": method, "singlets": singlets, "frozen_core": frozen},
         "resources": {"threads": threads},
     }
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder) / "job.toml"
-        path.write_text(
-            "".join(
-                f"{table}.{key} = {json.dumps(value)}\n"
-                for table, keys in tables.items()
-                for key, value in keys.items()
-            )
-        )
-        record = harness.timed(["-m", "hocc", "run", str(path), "--json"])
+    record = harness.run_job(tables)
     return {
         "seconds": record["seconds"],
         "stages": record["stages"],

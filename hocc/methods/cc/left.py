@@ -15,7 +15,7 @@ from hocc.algebra.factorize import factorize, hoist
 from hocc.algebra.inline import inline
 from hocc.core.context import Context
 from hocc.core.costs import StageCost
-from hocc.core.engine import Engine, Tensor
+from hocc.core.engine import Engine, Tensor, Tensors
 from hocc.core.equations import (
     Program,
     Term,
@@ -125,7 +125,7 @@ class Left(Iterative):
             )
         self.engine.release()
 
-    def _report(self, state: State, blocks: dict) -> None:  # type: ignore[type-arg]
+    def _report(self, state: State, blocks: Tensors) -> None:
         """The unrelaxed, spin-summed density: natural occupations and the dipole moment."""
         hamiltonian, where = state.hamiltonian, default_orbitals(state.hamiltonian)
         density = sum(hamiltonian.occupied(spin) @ hamiltonian.occupied(spin).T for spin in (0, 1))
