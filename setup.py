@@ -1,5 +1,7 @@
 """The compiled module; everything else is declared in pyproject.toml."""
 
+from glob import glob
+
 from setuptools import Extension, setup
 
 setup(
@@ -7,7 +9,7 @@ setup(
         Extension(
             "hocc.core._kernel",
             sources=["hocc/core/_kernel.c"],
-            depends=["hocc/core/_pool.h", "hocc/core/_tiles.h"],
+            depends=glob("hocc/core/*.h"),
             extra_compile_args=["-O3", "-std=gnu11", "-pthread"],
             extra_link_args=["-pthread"],
         )

@@ -11,7 +11,8 @@ from hocc.core.engine import Tensor
 from hocc.core.equations import inputs
 from hocc.core.fragments import Fragments, Rota, WindowEngine
 from hocc.core.packed import PackedEngine
-from hocc.core.tiling import TiledSum, Tiling
+from hocc.core.tiling import Tiling
+from hocc.core.windows import TiledSum
 from hocc.methods.cc import restricted, unrestricted
 from hocc.methods.cc.left import transposed
 

@@ -114,11 +114,13 @@ def test_three_ranks_give_ccsdtq_and_any_number_resumes(tmp_path):
 
 def test_five_ranks_share_degenerate_orbitals_and_resume_from_two(tmp_path):
     job = write_job(tmp_path, method="CCSDT(Q)", atoms=METHANE, rest="symmetry = false")
-    words = sets("tuning.batch_size=2", "tuning.virtual_block_size=3")
+    # A resumed run takes another path, and the default tolerances leave 1e-8 of the energy open.
+    tight = sets("method.residual_tolerance=1e-8")
+    words = tight + sets("tuning.batch_size=2", "tuning.virtual_block_size=3")
     stopped = parallel(2, job, *words, *sets("method.max_iterations=3"), status=3)
     assert stopped["error"].startswith("CCSDT did not converge")
     record = parallel(5, job, *words, *sets("tuning.q_algorithm=ijk"))
-    assert_same(record, serial(job))
+    assert_same(record, serial(job, *tight))
     assert stages(record)["CCSDT"]["resumed"]
     assert any("ABC algorithm" in note for note in record["notes"])
     if len(os.sched_getaffinity(0)) < 5:
@@ -126,7 +128,7 @@ def test_five_ranks_share_degenerate_orbitals_and_resume_from_two(tmp_path):
     shards = sorted(tmp_path.glob("job.checkpoint/CCSDT.*.rank*"))
     assert len(shards) == 5
     shards[3].unlink()
-    repeated = hocc_json("run", job)
+    repeated = hocc_json("run", job, *tight)
     assert_same(repeated, record)
     assert not stages(repeated)["CCSDT"]["resumed"]
     assert any("missing, damaged" in warning for warning in repeated["warnings"])

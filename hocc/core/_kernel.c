@@ -36,6 +36,21 @@ static atomic_llong executed;
 
 static i64 pieces(i64 length, i64 most) { return (length + most - 1) / most; }
 
+/* Subnormal numbers are slow, so this thread takes them as zero for a while. */
+#ifdef __SSE2__
+static unsigned flush_subnormals(int wanted) {
+    unsigned mode = _mm_getcsr();
+    if (wanted) _mm_setcsr(mode | 0x8040);
+    return mode;
+}
+#define restore_subnormals _mm_setcsr
+#else
+#define flush_subnormals(wanted) 0
+#define restore_subnormals (void)
+#endif
+
+#include "_blocks.h"
+
 /* The size of equal pieces of at most about `most`, rounded up to whole vector registers. */
 static i64 even(i64 length, i64 most) {
     i64 size = pieces(length, pieces(length, MAX(most, 1)));
@@ -90,10 +105,7 @@ static void product_task(void *context, i64 number) {
     Tile b = tile_of(job, 1, p->sector, p->k0, p->k1, task.from, task.to, scratch(TILE_B, 8 * k * n));
     double *product = scratch(TILE_C, 8 * p->rows * n);
     if (!a.data || !b.data || !product) return;
-#ifdef __SSE2__
-    unsigned mode = _mm_getcsr();
-    if (job->single) _mm_setcsr(mode | 0x8040); /* subnormal numbers are slow: take them as zero */
-#endif
+    unsigned mode = flush_subnormals(job->single);
     if (!p->shared && step->a.count) gather(&step->a, step->slots, &a);
     gather(&step->b, step->slots, &b);
     for (i64 from = p->m0; from < p->m1; from += p->rows) {
@@ -105,9 +117,7 @@ static void product_task(void *context, i64 number) {
         else multiply(job, rows, n, k, left, a.step, b.data, b.step, product);
         scatter(&step->c, step->slots, &c, step->factor, job->locking);
     }
-#ifdef __SSE2__
-    _mm_setcsr(mode);
-#endif
+    restore_subnormals(mode);
     executed += m * n * k;
 }
 

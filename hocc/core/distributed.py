@@ -217,7 +217,7 @@ class DistributedPlan(PackedPlan):
             s: out[s] if out and s in out else Tensor(s, layouts[s], np.empty(layouts[s].size))
             for s in self.outputs
         }
-        arena = engine.arena(end + self._room)
+        arena = engine.room(end + self._room, np.dtype(float), "intermediates")
         data = {symbol: tensors[symbol].data for symbol in self.inputs}
         data |= {symbol: tensor.data for symbol, tensor in results.items()}
         for symbol, values in data.items():

@@ -15,8 +15,10 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from hocc.core.equations import Operand, Symbol, Term
 from hocc.core.spaces import Array, Integers, Space, Spaces
@@ -128,6 +130,10 @@ class Engine(ABC):
     @abstractmethod
     def on(self, spaces: Spaces, threads: int | None = None) -> Engine:
         """An engine of the same kind on other spaces. The two share their working memory."""
+
+    def room(self, size: int, dtype: np.dtype[Any]) -> NDArray[Any]:
+        """Uninitialised memory that is this thread's until it asks again."""
+        return np.empty(size, dtype)
 
     def release(self) -> None:  # noqa: B027
         """Free the working memory that plans keep between runs."""

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from hocc.core.spaces import IRREPS
 
 RANK = 12
+_COLUMNS, _ORDERS = 4, 24
 
 
 def _fields(**kinds: Any) -> list[tuple[str, Any]]:
@@ -79,6 +80,41 @@ class Mixing(Structure):
     )
 
 
+class Factor(Structure):
+    _fields_ = _fields(
+        part=Part, places=c_void_p, data=c_void_p * IRREPS, row=c_int64 * (IRREPS + 1) * IRREPS
+    )
+
+
+class Summand(Structure):
+    _fields_ = _fields(factor=c_void_p * 2, stride=c_int64 * _COLUMNS * 2)
+
+
+class Joined(Structure):
+    _fields_ = _fields(
+        target=c_int64, source=c_int64, count=c_int64, terms=c_void_p, table=c_void_p
+    )
+
+
+class Orbit(Structure):
+    _fields_ = _fields(
+        count=c_int64,
+        images=c_int64,
+        order=c_int8 * _COLUMNS * _ORDERS,
+        block=c_int8 * _ORDERS,
+        permutation=c_int8 * _ORDERS,
+        weight=c_double * _ORDERS * _ORDERS,
+    )
+
+
+class Blocks(Structure):
+    _fields_ = _fields(
+        **dict.fromkeys(("occupied", "virtual", "products", "orbits", "permutations"), c_void_p),
+        **dict.fromkeys(("levels", "virtual_levels", "shares"), c_void_p),
+        **dict.fromkeys(("count", "tensors", "right", "single"), c_int64),
+    )
+
+
 def address(array: NDArray[Any] | None) -> int | None:
     """Where an array's elements are. The caller keeps the array alive."""
     return None if array is None else array.ctypes.data
@@ -97,7 +133,10 @@ def library() -> ctypes.CDLL:
     loaded.clear.argtypes = [c_void_p, c_int64, POINTER(Settings)]
     loaded.list_tuples.argtypes = [c_void_p, c_int64, c_int64, c_int64, c_void_p, c_int64]
     loaded.flatten.argtypes = [c_void_p, c_int64, c_int64, c_void_p, c_void_p]
-    loaded.contract.errcheck = loaded.mix.errcheck = _out_of_memory
+    loaded.pack_factor.argtypes = [POINTER(Factor), POINTER(Slot), c_void_p, POINTER(Settings)]
+    loaded.sum_blocks.argtypes = [POINTER(Blocks), POINTER(Settings)]
+    for function in loaded.contract, loaded.mix, loaded.pack_factor, loaded.sum_blocks:
+        function.errcheck = _out_of_memory
     loaded.multiply_adds.restype = loaded.count_tasks.restype = c_int64
     return loaded
 

@@ -238,12 +238,8 @@ class PackedLayout(Layout):
 
     def _sums(self, values: Sequence[NDArray[Any]], dtype: type = float) -> list[NDArray[Any]]:
         """The sum of `values` over the outer axes of each block, and over each inner tuple."""
-        sums: list[NDArray[Any]] = []
-        for part, axes in (self.outer, self.division.outer), (self.inner, self.division.inner):
-            sums.append(np.zeros(part.first[-1], dtype=dtype))
-            for row, axis in zip(part.members, axes, strict=True):
-                sums[-1] += np.asarray(values[axis])[self._orders[axis]][row]
-        return sums
+        parts = (self.outer, self.division.outer), (self.inner, self.division.inner)
+        return [part.sums([values[axis] for axis in axes], dtype) for part, axes in parts]
 
     def _dense_positions(self, permutation: Sequence[int]) -> list[Integers]:
         steps = np.array(strides(self.shape), dtype=np.int64)[np.argsort(permutation)]

@@ -9,8 +9,10 @@ from collections.abc import Collection, Mapping, Sequence
 from fractions import Fraction
 from functools import cached_property, lru_cache
 from math import prod
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from hocc.core import kernel
 from hocc.core.engine import Engine, Plan, Tensor, Tensors, lifetimes
@@ -141,12 +143,14 @@ class PackedEngine(Engine):
             *routines, self.threads, single, self.panel, min(self.edge or 0, 1 << 30)
         )
 
-    def arena(self, size: int) -> Array:
-        """This thread's room for intermediates. It is kept, since fresh pages are slow to touch."""
-        if getattr(self._local, "size", -1) < size:
-            self._local.arena = None
-            self._local.arena, self._local.size = np.empty(size), size
-        return np.asarray(self._local.arena)
+    def room(self, size: int, dtype: np.dtype[Any], purpose: str = "room") -> NDArray[Any]:
+        """It starts on a cache line, and is kept, since fresh pages are slow to touch."""
+        kept, size = vars(self._local), size * dtype.itemsize
+        if len(kept.get(purpose, ())) < size + 64:
+            kept[purpose] = None
+            kept[purpose] = np.empty(size + 64, np.uint8)
+        start = -kept[purpose].ctypes.data % 64
+        return np.asarray(kept[purpose][start : start + size].view(dtype))
 
     def release(self) -> None:
         self._local = threading.local()
@@ -345,7 +349,7 @@ class PackedPlan(Plan):
             data = _checked(tensor, self.layouts[symbol].size, single)
             slots[symbol].data, slots[symbol].single = kernel.address(data), data.itemsize == 4
         offsets, room = self._placement
-        arena = engine.arena(room)
+        arena = engine.room(room, np.dtype(float), "intermediates")
         # Intermediates of high rank need no more precision than the results.
         base, floats = arena.ctypes.data, all(slots[symbol].single for symbol in self.outputs)
         for symbol, offset in offsets.items():

@@ -162,6 +162,13 @@ class Tuples:
         """The sum of index times step, for each tuple."""
         return _flat(self.members, np.array(steps, dtype=np.int64))
 
+    def sums(self, values: Sequence[NDArray[Any]], dtype: type = float) -> NDArray[Any]:
+        """For each tuple, the sum over its axes of `values`, which are in the spaces' own order."""
+        total: NDArray[Any] = np.zeros(self.first[-1], dtype=dtype)
+        for row, axis, own in zip(self.members, self.axes, values, strict=True):
+            total += np.asarray(own)[np.argsort(np.array(axis, dtype=int), kind="stable")][row]
+        return total
+
     def image(self, permutation: Permutation) -> Integers:
         """The dense position of each tuple once it is permuted."""
         return self.flat(np.array(strides(self.shape), dtype=np.int64)[np.argsort(permutation)])

@@ -10,10 +10,50 @@ from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from fractions import Fraction
 from itertools import pairwise
+from typing import NamedTuple
 
 from hocc.core.chains import chains_of, parity_of
-from hocc.core.equations import Index, Operand, Program, Ref, Symbol, Term, indexed, indices_of
+from hocc.core.equations import (
+    Index,
+    Operand,
+    Program,
+    Ref,
+    Symbol,
+    Term,
+    indexed,
+    indices_of,
+    needed_for,
+    symbols_of,
+)
 from hocc.core.symmetry import permute
+
+UNSTORED_RANK = 6
+"""Tensors that the program writes are made in windows if they have this many axes."""
+
+
+class TiledSum(NamedTuple):
+    """`program` writes `right` and `lefts`, which have occupied and then virtual axes."""
+
+    program: Program
+    right: Symbol
+    lefts: tuple[Symbol, ...]
+    spin_free: bool
+
+
+def unstored_terms(program: Program, outputs: Sequence[Symbol]) -> dict[Symbol, list[Term]]:
+    """The terms of each output, and of each tensor on the way that is too large to store."""
+    terms: dict[Symbol, list[Term]] = {symbol: [] for symbol in outputs}
+    for term in needed_for(program, list(terms)):
+        for symbol in symbols_of(term.result):
+            if len(symbol.spaces) >= UNSTORED_RANK:
+                own = tuple(member for member in term.result if member[1].symbol == symbol)
+                terms.setdefault(symbol, []).append(term._replace(result=own))
+    return terms
+
+
+def window_of(whole: Symbol, letters: str) -> Symbol:
+    indices = [f"{letter}{axis}" for axis, letter in enumerate(letters)]
+    return indexed(whole.name, whole.group, indices)[0][1].symbol
 
 
 class Windows:
@@ -28,8 +68,7 @@ class Windows:
 
     def need(self, whole: Symbol, letters: str) -> Symbol:
         """The window of `whole` on these spaces, with whatever it takes to make it."""
-        indices = [f"{letter}{axis}" for axis, letter in enumerate(letters)]
-        window = indexed(whole.name, whole.group, indices)[0][1].symbol
+        window = window_of(whole, letters)
         if whole not in self._terms:
             self.sources[window] = whole
         elif window not in self._made:
@@ -69,10 +108,11 @@ class Windows:
                     index: letter + index
                     for index, letter in zip(ref.indices, letters, strict=True)
                 }
-                operands = tuple(self._window(operand, names) for operand in term.operands)
-                yield Term(self._window(result, names), term.factor * share * count, operands)
+                operands = tuple(self.window(operand, names) for operand in term.operands)
+                yield Term(self.window(result, names), term.factor * share * count, operands)
 
-    def _window(self, operand: Operand, names: Mapping[Index, Index]) -> Operand:
+    def window(self, operand: Operand, names: Mapping[Index, Index]) -> Operand:
+        """`operand` on the spaces of its new indices."""
         members: list[tuple[Fraction, Ref]] = []
         for coefficient, (whole, indices) in operand:
             ((sign, ref),) = indexed(whole.name, whole.group, [names.get(i, i) for i in indices])

@@ -13,7 +13,7 @@ from hocc.core.engine import Engine
 from hocc.core.equations import Symbol, inputs, symbols_of, written
 from hocc.core.errors import InputError
 from hocc.core.spaces import Array
-from hocc.core.tiling import UNSTORED_RANK
+from hocc.core.windows import UNSTORED_RANK
 from hocc.methods.cc.model import Correction, denominators
 from hocc.methods.cc.schedule import Schedule
 from hocc.methods.cc.state import State, leading_term
@@ -66,7 +66,7 @@ class Perturbative:
             self.name,
             self._preparation + sum(float(t.multiply_adds.sum()) for t in tilings),
             held | {"intermediates": self._prepared + intermediates, "buffers": buffers},
-            leading_term=leading_term(largest.plans(len(largest.tasks) // 2, 1)[1].costs)
+            leading_term=leading_term(largest.plan(len(largest.tasks) // 2, 1).costs)
             if len(largest.tasks)
             else "",
             moved_elements=sum(float(t.moved_elements.sum()) for t in tilings),

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from functools import lru_cache
+from math import comb
 
 import numpy as np
 
@@ -14,11 +15,14 @@ from hocc.core.fragments import Fragments, Rota, WindowEngine
 from hocc.core.options import Tuning
 from hocc.core.shards import ShardLayout
 from hocc.core.spaces import Integers, Space
-from hocc.core.tiling import TiledSum, Tiling
+from hocc.core.tiling import Tiling
+from hocc.core.windows import TiledSum
 from hocc.methods.cc.model import Correction, rank_of
 from hocc.methods.cc.state import size_in_bytes
 
 _WINDOW = 5.5e6  # elements in a task, enough for GEMM and gather to run well
+_BLOCK = {3: 2.5e4, 4: 1e4}  # the same, in a block of a closed shell
+_SHARED_TASK = 1.5e9  # multiply-adds for each thread, beside which a task's Python is negligible
 _MOVE = 24  # multiply-adds in the time that moving one element takes
 _TILES = 50, 80  # the most along one axis of (Q): by choice, and to save memory
 _ROUND_BYTES = 1 << 27  # of windows; where they are small, longer rounds even out the ranks' pace
@@ -97,7 +101,9 @@ class Schedule:
         tuning, spaces = self.tuning, self.engine.spaces
         o, v, irreps = (max(len(x), 1) for x in (spaces["o"], spaces["v"], set(spaces["v"])))
         packing = 1 if self.correction.spin_free else 1.5  # antisymmetric windows are smaller
-        best = min(v, max(4, round((_WINDOW * irreps) ** (1 / self.rank) / o * packing)))
+        by_block = self.correction.spin_free and tuning.storage == "compact"
+        block = _BLOCK[self.rank] if by_block else _WINDOW * (packing / o) ** self.rank
+        best = min(v, max(4, round((block * irreps) ** (1 / self.rank))))
         algorithm = "abc" if self.distributed else tuning.q_algorithm
         ample, least = (-(-v // tiles) for tiles in _TILES)
         if self.rank < 4:
@@ -109,7 +115,7 @@ class Schedule:
             yield [min(v, tuning.virtual_block_size)]
         else:
             best = max(best, ample)
-            yield [best, 0] if algorithm == "auto" and v > 12 * o else [best]
+            yield [best, 0] if algorithm == "auto" and v > 12 * o and not by_block else [best]
             leaner = {max(best * n // 6, least) for n in range(6)}
             yield from ([edge] for edge in sorted(leaner, reverse=True))
 
@@ -134,7 +140,7 @@ class Schedule:
         windows = 0
         for tiling in (tiling for tiling in tilings if len(tiling.tasks)):
             number = int(np.argmax(tiling.multiply_adds))
-            sources, engine = tiling.locate(number)[0].sources, tiling.plans(number, 1)[0]
+            sources, engine = tiling.locate(number)[0].sources, tiling.plan(number, 1).engine
             read = [window for window, whole in sources.items() if whole in self.distributed]
             windows = max(windows, size_in_bytes(engine, read))
         chunk = max(workers, min(4, _ROUND_BYTES // max(1, windows)))
@@ -157,8 +163,15 @@ class Schedule:
         )
         threads = self.engine.threads
         enough = max(len(tiling.tasks) for tiling in tilings) >= 4 * threads * self._world.size
+        first, occupied = tilings[0], len(self.engine.spaces["o"])
+        shared = (
+            first.by_block
+            and comb(occupied + self.rank - 1, self.rank) >= 16 * threads
+            and first.multiply_adds.sum() > _SHARED_TASK * threads * len(first.tasks)
+        )
         apart = (
             enough
+            and not shared
             and self.tuning.storage == "compact"
             and threads * (intermediates + buffers) + self._rounds(tilings, threads)[1] <= room
         )
