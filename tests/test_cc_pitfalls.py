@@ -93,6 +93,14 @@ def test_no_correction_is_made_from_unconverged_amplitudes(tmp_path):
     assert not record["converged"] and set(record["energies"]) == {"HF", "MP2"}
 
 
+@pytest.mark.parametrize("length", [2.18, 2.5, 3.0])
+def test_ccsd_converges_along_a_breaking_triple_bond(length):
+    system = hamiltonian(f"N 0 0 0; N 0 0 {length}", "6-31g", frozen_core=2)
+    record = solve("CCSD", system, {})
+    assert record["stages"][0]["iterations"] < 70
+    assert record["energies"]["CCSD"] < record["energies"]["HF"] - 0.6
+
+
 HARD = {
     "ozone": ("O 0 0 0; O 0 1.0885 0.6697; O 0 -1.0885 0.6697", 3),
     "C2": ("C 0 0 0; C 0 0 1.2425", 2),

@@ -18,6 +18,7 @@ from hocc.core.spaces import Integers
 _SHIFTS = (0.0, 0.2, 0.5, 1.0)  # hartree for each excited electron, at each attempt
 _PATIENCE = 12  # iterations without a better step before the next attempt
 _LONG = 1.0  # an unshifted step this long means that the denominators are far too small
+_LINEAR = 0.03  # after a failure, DIIS waits for a step this short, or it leaps to false minima
 _RUNAWAY = 1e3  # a step this long has left every solution behind
 _SINGLE_FLOOR = 2e-7  # shorter steps drown in the rounding of single precision
 
@@ -67,7 +68,7 @@ def solve(iteration: Iteration, history: History, context: Context, stage: dict[
         for s, t in iteration.amplitudes.items()
     ]
     diis = DIIS(segments, history.size, threads, history.scratch, world.sum)
-    attempt, best, stalled = 0, inf, 0
+    attempt, best, stalled, waiting = 0, inf, 0, False
     energy, change, residual = iteration.energy(), inf, inf
     single, state = (
         context.tuning.precision == "mixed",
@@ -80,7 +81,8 @@ def solve(iteration: Iteration, history: History, context: Context, stage: dict[
                 steps = iteration.sweep(shift, single)
                 length = sqrt(sum(t.layout.dot(t.data, t.data, threads) for t in steps.values()))
                 length = world.agree(length)
-                if length < _RUNAWAY:
+                waiting &= length > _LINEAR
+                if length < _RUNAWAY and not waiting:
                     diis.extrapolate([steps[symbol].data for symbol in iteration.amplitudes])
                 previous, energy = energy, iteration.energy()
             # A shift shortens the step by at most this factor, and must not pass for convergence.
@@ -114,7 +116,8 @@ def solve(iteration: Iteration, history: History, context: Context, stage: dict[
                 iteration.restart()
                 energy, residual = iteration.energy(), inf
             last = len(_SHIFTS) - 1
-            attempt, best, stalled = last if overshot else min(attempt + 1, last), inf, 0
+            attempt, best, stalled = min(attempt + 1, last), inf, 0
+            waiting = attempt < last
             context.monitor.note(
                 f"{name} is not converging; going on with a level shift of "
                 f"{_SHIFTS[attempt]} hartree."

@@ -164,8 +164,9 @@ class _Iteration:
     def __init__(self, stage: Iterative, state: State, key: str) -> None:
         self.stage, self.state, self.key = stage, state, key
         self.amplitudes = {symbol: state.tensors[symbol] for symbol in stage.leaves}
+        # Where CCSD fails, the first-order doubles are far too large; it begins again from zero.
         self._start = {
-            s: t.data.copy() for s, t in self.amplitudes.items() if rank_of(s) < max(stage.rank, 3)
+            s: t.data.copy() for s, t in self.amplitudes.items() if rank_of(s) < stage.rank > 2
         }
         self._steps = {
             s: t.like(np.empty_like(t.data))
