@@ -64,7 +64,6 @@ def test_diis_survives_more_vectors_than_amplitudes(method):
     assert found[method] == pytest.approx(full_ci(system), abs=1e-12)
 
 
-@pytest.mark.slow
 def test_diis_survives_lithium_fluoride_at_8_angstrom():
     system = hamiltonian("Li 0 0 0; F 0 0 8.0", "6-31g", frozen_core=2)
     found = energies("CCSDT", system, {})

@@ -19,6 +19,7 @@ from hocc.methods.cc.model import Equations, rank_of
 from hocc.methods.cc.state import State, leading_term, size_in_bytes
 from hocc.methods.cc.sweep import Sweep
 
+_DEEP, _DEEP_BYTES = 16, 1 << 28  # for CCSD, whose nearly singular cases need a long history
 _TYPICAL_ITERATIONS = {2: 12, 3: 9, 4: 8}
 _DEPTHS = (8, 6, 5, 4)  # of DIIS, tried in turn before fewer amplitudes enter it
 
@@ -46,6 +47,9 @@ class Iterative:
         tuning = self.context.tuning
         depths = _DEPTHS if tuning.diis_size is None else (tuning.diis_size,)
         virtuals = len(self.engine.spaces["v"])
+        cheap = not self._top and self._history_bytes(_DEEP, None, None) <= _DEEP_BYTES
+        if cheap and tuning.diis_size is None:
+            yield _DEEP, tuning.diis_virtuals, None
         yield from ((depth, tuning.diis_virtuals, None) for depth in depths)
         if self.context.scratch:
             yield depths[0], tuning.diis_virtuals, self.context.scratch
