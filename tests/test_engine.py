@@ -171,3 +171,13 @@ def test_large_tensors_are_narrowed_in_the_room_of_the_result():
     assert np.array_equal(rough.data, rough.data.astype(np.float32))
     np.testing.assert_allclose(rough.data, exact.data, atol=2e-5)
     assert all(np.array_equal(tensors[symbol].data, data) for symbol, data in before.items())
+
+
+def test_derived_engines_share_one_room_across_a_release():
+    engine, kind = PackedEngine({"o": (0, 0), "v": (0, 0)}), np.dtype(float)
+    earlier = engine.on(engine.spaces)
+    before = earlier.room(100, kind)
+    engine.release()
+    after = engine.on(engine.spaces).room(100, kind)
+    assert not np.shares_memory(before, after)
+    assert np.shares_memory(earlier.room(100, kind), after)

@@ -212,7 +212,7 @@ class WindowEngine(PackedEngine):
 
     def on(self, spaces: Spaces, threads: int | None = None) -> WindowEngine:
         engine = WindowEngine(spaces, threads or self.threads, self.panel, self.edge)
-        engine._local = self._local
+        engine._rooms = self._rooms
         return engine
 
     def window(self, tensor: Tensor, symbol: Symbol, starts: Sequence[int]) -> Tensor:

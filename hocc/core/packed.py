@@ -130,11 +130,11 @@ class PackedEngine(Engine):
     ) -> None:
         super().__init__(spaces, threads)
         self.panel, self.edge = panel, edge
-        self._local = threading.local()
+        self._rooms: dict[tuple[int, str], NDArray[np.uint8]] = {}  # shared with those of `on`
 
     def on(self, spaces: Spaces, threads: int | None = None) -> PackedEngine:
         engine = PackedEngine(spaces, threads or self.threads, self.panel, self.edge)
-        engine._local = self._local
+        engine._rooms = self._rooms
         return engine
 
     def settings(self, single: bool = False) -> kernel.Settings:
@@ -145,15 +145,16 @@ class PackedEngine(Engine):
 
     def room(self, size: int, dtype: np.dtype[Any], purpose: str = "room") -> NDArray[Any]:
         """It starts on a cache line, and is kept, since fresh pages are slow to touch."""
-        kept, size = vars(self._local), size * dtype.itemsize
-        if len(kept.get(purpose, ())) < size + 64:
-            kept[purpose] = None
-            kept[purpose] = np.empty(size + 64, np.uint8)
-        start = -kept[purpose].ctypes.data % 64
-        return np.asarray(kept[purpose][start : start + size].view(dtype))
+        key, size = (threading.get_ident(), purpose), size * dtype.itemsize
+        if len(self._rooms.get(key, ())) < size + 64:
+            self._rooms.pop(key, None)
+            self._rooms[key] = np.empty(size + 64, np.uint8)
+        kept = self._rooms[key]
+        start = -kept.ctypes.data % 64
+        return np.asarray(kept[start : start + size].view(dtype))
 
     def release(self) -> None:
-        self._local = threading.local()
+        self._rooms.clear()
         kernel.library().release()
 
     def layout(self, symbol: Symbol) -> PackedLayout:
