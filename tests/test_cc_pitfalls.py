@@ -109,7 +109,7 @@ HARD = {
 }
 
 
-# Followed in steps of the bond length, the solution ends between 2.16 and 2.17 angstrom.
+# Followed in steps of the bond length, the solution ends just beyond 2.166 angstrom.
 NO_SOLUTION = pytest.mark.xfail(
     raises=ConvergenceError, strict=True, reason="the branch of CCSDTQ ends before this bond length"
 )
