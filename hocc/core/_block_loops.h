@@ -45,10 +45,11 @@ INLINE TARGET void OWN(tile)(int vectors, int tall, const Stretch *terms, int co
     }
 }
 
-TARGET static void OWN(multiply)(const Stretch *terms, int count, i64 m, i64 n, REAL *c, i64 step) {
-    for (i64 x = 0; x < m; x += 2 * LANES) {
+/* The part of an m by n product that belongs to the strip of the first factor at column `strip`. */
+TARGET static void OWN(multiply)(const Stretch *terms, int count, i64 strip, i64 m, i64 n, REAL *c, i64 step) {
+    for (i64 x = strip; x < MIN(m, strip + WIDTH); x += 2 * LANES) {
         for (i64 y = 0, tall; y < n; y += tall) {
-            i64 skip[2] = {x % WIDTH, y % WIDTH}, from[2] = {x - skip[0], y - skip[1]};
+            i64 skip[2] = {x - strip, y % WIDTH}, from[2] = {strip, y - skip[1]};
             i64 wide[2] = {MIN(WIDTH, m - from[0]), MIN(WIDTH, n - from[1])};
             int left = wide[1] - skip[1];
             tall = left <= TALLEST ? left : pieces(left, pieces(left, TALLEST));
@@ -62,35 +63,45 @@ TARGET static void OWN(multiply)(const Stretch *terms, int count, i64 m, i64 n, 
     }
 }
 
-/* All irreps of a product for the block of `tuple`, one after another. Returns the multiply-adds. */
-TARGET static i64 OWN(product)(const Joined *product, const i64 *tuple, int irrep, REAL *out) {
-    i64 places[JOINED][2] = {0}, done = 0;
-    for (int t = 0; t < product->count; t++) {
-        for (int s = 0; s < 2; s++) {
-            i64 index = 0;
-            for (int n = 0; n < COLUMNS; n++) index += tuple[n] * product->terms[t].stride[s][n];
-            places[t][s] = product->terms[t].factor[s]->places[index];
+/* A product for the blocks of `orders` tuples, `apart` in `out`, each with its irreps one after
+   another. All of them use a strip while it is in cache. Returns the multiply-adds. */
+TARGET static i64 OWN(product)(const Joined *product, const i64 (*tuples)[COLUMNS], int orders, int irrep, REAL *out, i64 apart) {
+    i64 places[orders][product->count][2], done = 0;
+    for (int b = 0; b < orders; b++) {
+        for (int t = 0; t < product->count; t++) {
+            for (int s = 0; s < 2; s++) {
+                i64 index = 0;
+                for (int n = 0; n < COLUMNS; n++) index += tuples[b][n] * product->terms[t].stride[s][n];
+                places[b][t][s] = product->terms[t].factor[s]->places[index];
+            }
         }
     }
     const Factor *const *any = product->terms->factor;
+    Stretch terms[orders][product->count];
+    int counts[orders];
     for (int g = 0; g < IRREPS; g++) {
         const int sector[2] = {g, g ^ irrep};
         i64 m = count(any[0]->part.side[1].inner, sector[0]), n = count(any[1]->part.side[1].inner, sector[1]);
         if (!m || !n) continue;
-        Stretch terms[JOINED], *term = terms;
-        for (int t = 0; t < product->count; t++) {
-            const Factor *const *factor = product->terms[t].factor;
-            term->depth = count(factor[0]->part.side[0].inner, g ^ (places[t][0] & (IRREPS - 1)));
-            for (int s = 0; s < 2; s++) {
-                const i64 *row = factor[s]->row[sector[s]];
-                term->data[s] = factor[s]->data[sector[s]], term->rows[s] = row[IRREPS];
-                term->row[s] = row[places[t][s] & (IRREPS - 1)] + (places[t][s] >> 3) * term->depth;
+        for (int b = 0; b < orders; b++) {
+            Stretch *term = terms[b];
+            for (int t = 0; t < product->count; t++) {
+                const Factor *const *factor = product->terms[t].factor;
+                const i64 *place = places[b][t];
+                term->depth = count(factor[0]->part.side[0].inner, g ^ (place[0] & (IRREPS - 1)));
+                for (int s = 0; s < 2; s++) {
+                    const i64 *row = factor[s]->row[sector[s]];
+                    term->data[s] = factor[s]->data[sector[s]], term->rows[s] = row[IRREPS];
+                    term->row[s] = row[place[s] & (IRREPS - 1)] + (place[s] >> 3) * term->depth;
+                }
+                done += m * n * term->depth;
+                term += term->depth > 0;
             }
-            done += m * n * term->depth;
-            term += term->depth > 0;
+            counts[b] = term - terms[b];
         }
         i64 step = pieces(m, PAD) * PAD;
-        OWN(multiply)(terms, term - terms, m, n, out, step);
+        for (i64 strip = 0; strip < m; strip += WIDTH)
+            for (int b = 0; b < orders; b++) OWN(multiply)(terms[b], counts[b], strip, m, n, out + b * apart, step);
         out += n * step;
     }
     return done;
@@ -149,20 +160,28 @@ TARGET static void OWN(orbit_task)(void *context, i64 number) {
     for (const Joined *p = job->products; p < job->products + job->count; p++)
         if (p->count) padded = MAX(padded, size + PAD * p->terms->factor[1]->part.side[1].inner->first[IRREPS]);
     REAL *blocks = scratch(TILE_B, sizeof(REAL) * room * job->tensors * orbit->count);
-    REAL *product = scratch(TILE_C, sizeof(REAL) * padded);
+    padded = (pieces(padded, CHUNK) | 1) * CHUNK;
+    REAL *product = scratch(TILE_C, sizeof(REAL) * padded * orbit->count);
     if (!size || !blocks || !product) return;
     unsigned mode = flush_subnormals(1);
-    for (int b = 0; b < orbit->count; b++) {
-        i64 tuple[COLUMNS] = {0};
-        for (int n = 0; n < occupied->width; n++) tuple[n] = member(occupied, orbit->order[b][n], number);
-        REAL *own = blocks + b * job->tensors * room;
-        memset(own, 0, sizeof(REAL) * room * job->tensors);
-        for (const Joined *p = job->products; p < job->products + job->count; p++) {
-            REAL *restrict target = own + p->target * room;
-            for (i64 x = 0; !p->count && x < size; x++) target[x] += own[p->source * room + x];
-            if (!p->count) continue;
-            done += OWN(product)(p, tuple, irrep, product);
-            OWN(pick)(target, product, p->table + job->virtual->first[irrep], size, 1);
+    i64 tuples[ORDERS][COLUMNS] = {0};
+    for (int b = 0; b < orbit->count; b++)
+        for (int n = 0; n < occupied->width; n++) tuples[b][n] = member(occupied, orbit->order[b][n], number);
+    /* Thin products go through all orders at once. Between them, one order at a time stays in cache. */
+    for (const Joined *first = job->products, *end = first + job->count, *last; first < end; first = last) {
+        int orders = is_thin(first) ? orbit->count : 1;
+        for (last = first + 1; last < end && is_thin(last) == is_thin(first);) last++;
+        for (int b = 0; b < orbit->count; b += orders) {
+            REAL *own = blocks + b * job->tensors * room;
+            if (first == job->products) memset(own, 0, sizeof(REAL) * room * job->tensors * orders);
+            for (const Joined *p = first; p < last; p++) {
+                REAL *target = own + p->target * room;
+                for (i64 x = 0; !p->count && x < size; x++) target[x] += own[p->source * room + x];
+                if (!p->count) continue;
+                done += OWN(product)(p, tuples + b, orders, irrep, product, padded);
+                for (int n = 0; n < orders; n++)
+                    OWN(pick)(target + n * job->tensors * room, product + n * padded, p->table + job->virtual->first[irrep], size, 1);
+            }
         }
     }
     OWN(reduce)(job, orbit, number, irrep, blocks, room);

@@ -1,7 +1,7 @@
 /* A tiled sum, block by block; block_sum.py explains it and mirrors these structures.
    A block has the virtual elements of one occupied tuple. A task takes all orders of one tuple. */
 
-enum { LINE = 128, PAD = 16, CHUNK = 64, COLUMNS = 4, ORDERS = 24, JOINED = 48 };
+enum { LINE = 128, PAD = 16, CHUNK = 64, COLUMNS = 4, ORDERS = 24 };
 
 /* An operand as a matrix for each irrep: rows (occupied tuple, summed tuple), columns virtual.
    It is stored in strips of LINE bytes across, each with all its rows. */
@@ -42,6 +42,16 @@ typedef struct {
 
 /* The rows of both factors of a term that one block reads. */
 typedef struct { const void *data[2]; i64 row[2], rows[2], depth; } Stretch;
+
+/* Whether a product would wait for memory: its first factor is much larger than the second and
+   than the result, so that each element is read for few multiply-adds. */
+static int is_thin(const Joined *product) {
+    if (!product->count) return 0;
+    const Factor *const *factor = product->terms->factor;
+    i64 m = factor[0]->part.side[1].inner->first[IRREPS], n = factor[1]->part.side[1].inner->first[IRREPS], depth = 0;
+    for (int t = 0; t < product->count; t++) depth += product->terms[t].factor[0]->part.side[0].inner->first[IRREPS];
+    return m > 4 * n && depth > 4 * n;
+}
 
 typedef struct { Factor *factor; const Slot *slot; i64 single, first[IRREPS + 1]; } Packing;
 

@@ -170,7 +170,8 @@ class BlockTask:
         arena = max(
             (p.intermediate_bytes - 8 * p.layouts[p.outputs[0]].size for p in plans), default=0
         )
-        blocks = size * len(work.tensors) * orbit(work.tiles, 0).count * self._virtual.counts.max()
+        blocks = size * (len(work.tensors) + 1) * orbit(work.tiles, 0).count
+        blocks *= self._virtual.counts.max()
         tables = 4 * len({p.split for p in work.products}) + 4 * len(ties(work.tiles)) + 48
         shares = 8 * (len(work.tensors) + 3) * self._occupied.first[-1]
         buffers = max((plan.buffer_bytes for plan in plans), default=0)

@@ -22,6 +22,7 @@ from hocc.methods.cc.state import size_in_bytes
 
 _WINDOW = 5.5e6  # elements in a task, enough for GEMM and gather to run well
 _BLOCK = {3: 2.5e4, 4: 1e4}  # the same, in a block of a closed shell
+_WIDE = 12  # a closed shell's edge from 6 tiles on: it fills the registers, and repeats less
 _SHARED_TASK = 1.5e9  # multiply-adds for each thread, beside which a task's Python is negligible
 _MOVE = 24  # multiply-adds in the time that moving one element takes
 _TILES = 50, 80  # the most along one axis of (Q): by choice, and to save memory
@@ -114,7 +115,7 @@ class Schedule:
         elif tuning.virtual_block_size:
             yield [min(v, tuning.virtual_block_size)]
         else:
-            best = max(best, ample)
+            best = max(best, ample, by_block * min(_WIDE, v // 6))
             yield [best, 0] if algorithm == "auto" and v > 12 * o and not by_block else [best]
             leaner = {max(best * n // 6, least) for n in range(6)}
             yield from ([edge] for edge in sorted(leaner, reverse=True))
