@@ -3,8 +3,9 @@
     python benchmarks/mpi_scaling.py speed [--only CCSDT] [--repeats 2] [--output FILE]
     python benchmarks/mpi_scaling.py ranks [--output FILE]
 
-Every rank has one thread. `speed` needs two idle cores; `ranks` times nothing, and so may
-oversubscribe them. `--basis STO-3G` makes either a quick trial.
+Every rank has one thread. `speed` needs two idle cores, on which its two runs take turns; `ranks`
+times nothing, and so may oversubscribe them.
+`--basis STO-3G` makes either a quick trial.
 """
 
 from __future__ import annotations
@@ -16,9 +17,10 @@ import sys
 from pathlib import Path
 
 import harness
+import turns
 from harness import MOLECULES, Record
 
-# The stage that is timed: method, molecule and basis. All run without their point group.
+# Method, molecule and basis. All run without their point group.
 SPEED = {
     "CCSDT": ("CCSDT", "ozone", "6-311G*"),
     "(Q)": ("CCSDT(Q)", "ozone", "cc-pVDZ"),
@@ -27,20 +29,20 @@ SPEED = {
 RANKS = {"CCSDT(Q)": ("ozone", "cc-pVDZ"), "CCSDTQ": ("HSOH", "6-31G")}
 
 
-def run(method: str, molecule: str, basis: str, ranks: int) -> Record:
-    """One whole run in an empty folder, with its wall time and what `estimate` says of it."""
+def launcher(ranks: int) -> list[str]:
     search = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
-    launcher = [shutil.which("mpirun", path=search) or "mpirun", "-n", str(ranks)] * (ranks > 1)
+    return [shutil.which("mpirun", path=search) or "mpirun", "-n", str(ranks)] * (ranks > 1)
+
+
+def run(method: str, molecule: str, basis: str, ranks: int) -> Record:
+    """One whole run in an empty folder, and what `estimate` says of it."""
     tables = harness.job(MOLECULES[molecule], basis, method, threads=1, symmetry=False)
     with harness.job_file(tables) as path:
         estimate = harness.timed(["-m", "hocc", "estimate", path, "--ranks", str(ranks), "--json"])
-        record = harness.timed(["-m", "hocc", "run", path, "--json"], launcher)
+        record = harness.timed(["-m", "hocc", "run", path, "--json"], launcher(ranks))
     return {
-        "seconds": record["seconds"],
         "energy": record["energies"][method],
         "amplitude_bytes": estimate["stages"][-1]["memory"]["amplitudes"],
-        "stage_seconds": record["stages"][-1]["seconds"],
-        "sizes": "{n_occupied[0]}, {n_virtual[0]}".format(**record["system"]),
         "ranks": record["ranks"],
     }
 
@@ -49,21 +51,28 @@ def most(result: Record, key: str) -> float:
     return float(max(rank[key] for rank in result["ranks"]))
 
 
+def race(tables: harness.Tables) -> list[Record]:
+    """A job on one rank and on two, in turns whose lengths let them end at about the same time."""
+    words = [sys.executable, "-m", "hocc", "run", "--json"]
+    with harness.job_file(tables) as one, harness.job_file(tables) as two:
+        return turns.timed([([*words, one], 1.8), ([*launcher(2), *words, two], 1.0)])
+
+
 def speed(name: str, basis: str | None, repeats: int) -> list[Record]:
     method, molecule, usual = SPEED[name]
-    runs = [[run(method, molecule, basis or usual, n) for n in (1, 2)] for _ in range(repeats)]
-    one, two = map(harness.fastest, zip(*runs, strict=True))
-    if abs(one["energy"] - two["energy"]) > 1e-8:
-        raise harness.Failed(f"{name}: {one['energy']} on one rank, {two['energy']} on two")
+    tables = harness.job(MOLECULES[molecule], basis or usual, method, threads=1, symmetry=False)
+    runs = [race(tables) for _ in range(repeats)]
+    one, two = min(runs, key=lambda pair: sum(record["seconds"] for record in pair))
+    energies = one["energies"][method], two["energies"][method]
+    if abs(energies[0] - energies[1]) > 1e-8:
+        raise harness.Failed("{}: {} on one rank, {} on two".format(name, *energies))
     return [
         {
             "Job": f"{molecule} {method}/{basis or usual}",
-            "o, v": one["sizes"],
+            "o, v": "{n_occupied[0]}, {n_virtual[0]}".format(**one["system"]),
             "1 rank/s": f"{one['seconds']:.1f}",
             "2 ranks/s": f"{two['seconds']:.1f}",
             "Speed-up": f"{one['seconds'] / two['seconds']:.2f}",
-            "Of the last stage alone": f"{one['stage_seconds'] / two['stage_seconds']:.2f}",
-            "Longest wait/s": f"{most(two, 'wait_seconds'):.1f}",
         }
     ]
 
