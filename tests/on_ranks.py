@@ -5,7 +5,7 @@ import time
 
 import numpy as np
 
-from hocc.core import distributed, kernel
+from hocc.core import distributed, kernel, packed
 from hocc.core import world as messages
 from hocc.core.engine import Tensor
 from hocc.core.equations import inputs
@@ -48,21 +48,26 @@ def quadruples(world):
     return [error, len(found) / len(numbers), store.shares[world.rank] / store.shares.sum()]
 
 
-def residuals(world, equations, top, batch, threads=1):
+def residuals(world, equations, top, batch, threads=1, single=False):
     """On random tensors: error, bytes received, bytes foreseen, and multiply-adds over serial."""
     serial = PackedEngine(SPACES, threads)
     engine = distributed.DistributedEngine(serial, world, top, batch)
-    outputs = list(equations.residuals.values())
+    # Intermediates are in single precision too if all outputs are, as in a top-rank step.
+    outputs = [s for s in equations.residuals.values() if not single or len(s.spaces) == 2 * top]
     alone, shared = (each.plan(equations.program, outputs) for each in (serial, engine))
     generator = np.random.default_rng(1)
     tensors = {symbol: serial.random(symbol, generator) for symbol in alone.inputs}
 
     expected = alone(tensors)
     received, done = world.bytes_received, kernel.library().multiply_adds()
-    found = shared({symbol: own(engine, tensor) for symbol, tensor in tensors.items()})
+    found = shared(
+        {symbol: own(engine, tensor) for symbol, tensor in tensors.items()}, None, single
+    )
     received, done = world.bytes_received - received, kernel.library().multiply_adds() - done
     error = max(abs(own(engine, expected[s]).data - found[s].data).max(initial=0) for s in outputs)
-    return [error, received, shared.traffic()[world.rank], done / alone.multiply_adds]
+    error /= max(abs(expected[s].data).max() for s in outputs) if single else 1
+    foreseen = shared.traffic() - single * 4 * sum(phase.deal.traffic() for phase in shared._phases)
+    return [error, received, foreseen[world.rank], done / alone.multiply_adds]
 
 
 def overlap(world):
@@ -95,6 +100,9 @@ def main():
         "UCCSDT": (unrestricted.equations((1, 2, 3)), 3, 1),
     }
     found |= {name: world.gather(residuals(world, *case)) for name, case in cases.items()}
+    distributed.NARROW = packed.NARROW = 0  # every top-rank tensor has a single-precision copy
+    for name in "CCSDT", "CCSDTQ", "UCCSDT":
+        found[f"single {name}"] = world.gather(residuals(world, *cases[name], single=True))
     found["(Q)"] = world.gather(quadruples(world))
     if world.rank == 0:
         print(json.dumps({name: rows.tolist() for name, rows in found.items()}))

@@ -74,6 +74,13 @@ def test_residuals_in_tiny_messages_match_serial_and_the_model(checks, name):
     assert work.sum() < 1 + 1e-12  # none is done twice, and owners skip blocks that vanish
 
 
+@pytest.mark.parametrize("name", ["CCSDT", "CCSDTQ", "UCCSDT"])
+def test_single_precision_halves_the_bytes_of_blocks_for_the_same_residuals(checks, name):
+    error, received, foreseen, _ = checks[f"single {name}"].T
+    assert error.max() < 1e-6
+    assert (received < 1.03 * foreseen).all()
+
+
 def test_quadruples_tasks_on_threads_read_the_transposed_triples(checks):
     error, tasks, share = checks["(Q)"].T
     assert error.max() < 1e-12

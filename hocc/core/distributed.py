@@ -24,14 +24,13 @@ from hocc.core.dealing import (
     company,
     cost,
 )
-from hocc.core.engine import Engine, Layout, Plan, Tensor, Tensors
+from hocc.core.engine import Engine, Layout, Plan, Tensors
 from hocc.core.equations import Symbol, Term, symbols_of
 from hocc.core.exchange import Exchange
 from hocc.core.layout import PackedLayout
-from hocc.core.packed import PackedEngine, PackedPlan, Schedule, place, schedule
+from hocc.core.packed import NARROW, PackedEngine, PackedPlan, Schedule, place, schedule
 from hocc.core.shards import ShardLayout, shard_layout
 from hocc.core.spaces import Array, Spaces, is_virtual
-from hocc.core.threads import serial_blas
 from hocc.core.world import Transfer, World
 
 LATENCY, SUMMING = 4e6, 120
@@ -208,26 +207,20 @@ class DistributedPlan(PackedPlan):
         slots = {symbol: layout.slot() for symbol, layout in self.layouts.items()}
         return slots, [Exchange(phase.deal, slots, self.engine.world) for phase in self._phases]
 
-    def __call__(
-        self, tensors: Tensors, out: Tensors | None = None, single: bool = False
-    ) -> dict[Symbol, Tensor]:
+    def _is_large(self, symbol: Symbol) -> bool:
+        """All ranks must choose the same precision."""
+        if layout := self._shards.get(symbol):
+            return bool(layout.shares.all()) and layout.whole_size > NARROW
+        return super()._is_large(symbol)
+
+    def _run(self, tensors: Tensors, single: bool) -> None:
         engine, world, layouts = self.engine, self.engine.world, self.layouts
         (slots, exchanges), (places, end) = self._exchanges, self._placement
-        results = {
-            s: out[s] if out and s in out else Tensor(s, layouts[s], np.empty(layouts[s].size))
-            for s in self.outputs
-        }
-        arena = engine.room(end + self._room, np.dtype(float), "intermediates")
-        data = {symbol: tensors[symbol].data for symbol in self.inputs}
-        data |= {symbol: tensor.data for symbol, tensor in results.items()}
-        for symbol, values in data.items():
-            slots[symbol].data = engine.slot(Tensor(symbol, layouts[symbol], values)).data
-        base = arena.ctypes.data
+        arena = self._point(slots, tensors, single, self._room)
+        data = {symbol: tensor.data for symbol, tensor in tensors.items()}
         for symbol, start in places.items():
-            data[symbol] = arena[start : start + layouts[symbol].size]
-            slots[symbol].data = base + 8 * start
-        for symbol in self.order.unwritten:
-            data[symbol][:] = 0
+            kind = "f" if slots[symbol].single else "d"
+            data[symbol] = arena[start:].view(kind)[: layouts[symbol].size]
         settings = engine.settings(single)
         last = {s: n for n, phase in enumerate(self._phases) for s in phase.written}
         begun: dict[Symbol, Transfer | None] = {}
@@ -238,18 +231,14 @@ class DistributedPlan(PackedPlan):
                     world.wait(transfer)
                 engine.mix(slots[symbol], layouts[symbol].completion)
 
-        with serial_blas():
-            for number, (_, read, written) in enumerate(self._phases):
-                complete(read)
-                for symbol in written:
-                    if symbol not in begun:
-                        begun[symbol] = None
-                        kernel.library().clear(
-                            slots[symbol].data, 8 * layouts[symbol].size, settings
-                        )
-                exchanges[number](data, arena[end:], settings)
-                for symbol in written:
-                    if last[symbol] == number and symbol in self._summed:
-                        begun[symbol] = world.start_sum(data[symbol])
-            complete(list(begun))
-        return results
+        for number, (_, read, written) in enumerate(self._phases):
+            complete(read)
+            for symbol in written:
+                if symbol not in begun:
+                    begun[symbol] = None
+                    kernel.library().clear(slots[symbol].data, data[symbol].nbytes, settings)
+            exchanges[number](data, arena[end:], settings)
+            for symbol in written:
+                if last[symbol] == number and symbol in self._summed:
+                    begun[symbol] = world.start_sum(data[symbol])
+        complete(list(begun))

@@ -46,8 +46,9 @@ class _Route:
         (used, served), copies = self._sizes, 1 if self.written else 2
         end = 2 * used + copies * served
         self.data, self.threads = data, threads
-        self._used = room[: 2 * used].reshape(2, used)
-        self._served = room[2 * used : end].reshape(copies, served)
+        own, self.slot.single = room.view(data.dtype), data.itemsize == 4
+        self._used = own[: 2 * used].reshape(2, used)
+        self._served = own[2 * used : end].reshape(copies, served)
         return room[end:]
 
     def detach(self) -> None:
@@ -101,8 +102,9 @@ class _BlockRoute(_Route):
         sizes = layout.block_sizes[blocks]
         home, away = self.data.ctypes.data, buffer.ctypes.data
         self.slot.data = base = min(home, away)
-        self._starts[:] = np.where(layout.starts < 0, -1, layout.starts + (home - base) // 8)
-        self._starts[blocks] = offsets(sizes) + (away - base) // 8
+        home, away = ((address - base) // buffer.itemsize for address in (home, away))
+        self._starts[:] = np.where(layout.starts < 0, -1, layout.starts + home)
+        self._starts[blocks] = offsets(sizes) + away
         if self.written:
             parallel_map(lambda parcel: parcel[1].fill(0), self.used(round_), self.threads)
 

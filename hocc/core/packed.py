@@ -37,7 +37,9 @@ from hocc.core.tuples import PRODUCTS, Tuples, tuples
 PANEL = 1 << 22
 """Elements of the smaller operand that are gathered at a time."""
 
-_NARROW = 1 << 16  # elements; a smaller tensor gains nothing from a single-precision copy
+NARROW = 1 << 16
+"""A tensor with no more elements than this gains nothing from a single-precision copy."""
+
 _TILES = 1 << 20  # elements in the tiles of one thread, at most about
 _CACHED_BLOCK = 1 << 13  # elements; smaller blocks stay in cache however they are read
 _WEIGHTED: tuple[set[int], ...] = ({0, 2}, set(), {1})
@@ -332,32 +334,42 @@ class PackedPlan(Plan):
             self._run(arrays, single)
         return results
 
+    def _is_large(self, symbol: Symbol) -> bool:
+        return self.layouts[symbol].size > NARROW
+
     @cached_property
     def _pairs(self) -> dict[Symbol, Symbol]:
         """For each output beyond the cache, the input of its layout that is read most."""
         reads = Counter(s for step in self.steps if step for s in step.product.symbols)
         pairs: dict[Symbol, Symbol] = {}
-        for output in (s for s in self.outputs if self.layouts[s].size > _NARROW):
+        for output in filter(self._is_large, self.outputs):
             alike = [s for s in self.inputs if s[1:] == output[1:] and s not in pairs.values()]
             if alike and len(output.spaces) > 4:
                 pairs[output] = max(alike, key=reads.__getitem__)
         return pairs
 
-    def _run(self, tensors: Tensors, single: bool) -> None:
-        engine, order, library = self.engine, self.order, kernel.library()
-        slots, steps = self._bound()
+    def _point(
+        self, slots: Mapping[Symbol, kernel.Slot], tensors: Tensors, single: bool, spare: int = 0
+    ) -> Array:
+        """Point the slots at the tensors and at an arena, which has `spare` elements at its end."""
         for symbol, tensor in tensors.items():
             data = _checked(tensor, self.layouts[symbol].size, single)
             slots[symbol].data, slots[symbol].single = kernel.address(data), data.itemsize == 4
         offsets, room = self._placement
-        arena = engine.room(room, np.dtype(float), "intermediates")
+        arena = self.engine.room(room + spare, np.dtype(float), "intermediates")
         # Intermediates of high rank need no more precision than the results.
         base, floats = arena.ctypes.data, all(slots[symbol].single for symbol in self.outputs)
         for symbol, offset in offsets.items():
             slots[symbol].data = base + 8 * offset
             slots[symbol].single = floats and len(symbol.spaces) > 4
-        for symbol in order.unwritten:
+        for symbol in self.order.unwritten:
             tensors[symbol].data[:] = 0
+        return arena
+
+    def _run(self, tensors: Tensors, single: bool) -> None:
+        engine, order, library = self.engine, self.order, kernel.library()
+        slots, steps = self._bound()
+        self._point(slots, tensors, single)
         settings = engine.settings(single)
         for step, begun, completed in zip(steps, order.begun, order.completed, strict=True):
             for symbol in begun:
