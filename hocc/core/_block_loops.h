@@ -7,27 +7,25 @@
 #include "_block_loops.h"
 #undef REAL
 #undef BYTES
-#undef TALLEST
 #undef TARGET
 #else
 
 typedef REAL OWN(Vector) __attribute__((vector_size(BYTES), aligned(sizeof(REAL)), may_alias));
 #define VECTOR OWN(Vector)
 #define LANES (i64)(BYTES / sizeof(REAL))
-#define WIDTH (i64)(LINE / sizeof(REAL))
+#define WIDTH (2 * LANES)
 
-/* c[n][m] = sum of a[k][m] b[k][n] over all terms, held in registers. On each side, the elements
-   begin `skip` into the strip that begins at column `from` and is `wide` across. */
-INLINE TARGET void OWN(tile)(int vectors, int tall, const Stretch *terms, int count, const i64 *from,
-                             const i64 *skip, const i64 *wide, REAL *c, i64 step) {
-    VECTOR sums[TALLEST][2];
+/* c[n][m] = sum of a[k][m] b[k][n] over all terms, held in registers, for the strips that begin
+   at the columns x and y and are `wide` and `tall` across. */
+INLINE TARGET void OWN(tile)(int vectors, int tall, const Stretch *terms, int count, i64 x, i64 y, i64 wide, REAL *c, i64 step) {
+    VECTOR sums[12][2];
 #pragma GCC unroll 12
     for (int n = 0; n < tall; n++) sums[n][0] = sums[n][1] = (VECTOR){0};
     for (const Stretch *t = terms; t < terms + count; t++) {
-        const REAL *a = (const REAL *)t->data[0] + from[0] * t->rows[0] + t->row[0] * wide[0] + skip[0];
-        const REAL *b = (const REAL *)t->data[1] + from[1] * t->rows[1] + t->row[1] * wide[1] + skip[1];
+        const REAL *a = (const REAL *)t->data[0] + x * t->rows[0] + t->row[0] * wide;
+        const REAL *b = (const REAL *)t->data[1] + y * t->rows[1] + t->row[1] * tall;
         const i64 next_strip = WIDTH * t->rows[0];
-        for (i64 k = t->depth; k; k--, a += wide[0], b += wide[1]) {
+        for (const REAL *end = b + t->depth * tall; b < end; a += wide, b += tall) {
             VECTOR first = *(VECTOR *)a, second = vectors > 1 ? *(VECTOR *)(a + LANES) : first;
             __builtin_prefetch(a + next_strip, 0, 2);
             if (BYTES == 64) __builtin_prefetch(a + next_strip + LANES, 0, 2);
@@ -45,21 +43,17 @@ INLINE TARGET void OWN(tile)(int vectors, int tall, const Stretch *terms, int co
     }
 }
 
-/* The part of an m by n product that belongs to the strip of the first factor at column `strip`. */
-TARGET static void OWN(multiply)(const Stretch *terms, int count, i64 strip, i64 m, i64 n, REAL *c, i64 step) {
-    for (i64 x = strip; x < MIN(m, strip + WIDTH); x += 2 * LANES) {
-        for (i64 y = 0, tall; y < n; y += tall) {
-            i64 skip[2] = {x - strip, y % WIDTH}, from[2] = {strip, y - skip[1]};
-            i64 wide[2] = {MIN(WIDTH, m - from[0]), MIN(WIDTH, n - from[1])};
-            int left = wide[1] - skip[1];
-            tall = left <= TALLEST ? left : pieces(left, pieces(left, TALLEST));
+/* The part of an m by n product that belongs to the strip of the first factor at column x. The
+   strips of the second are `height` across. */
+TARGET __attribute__((noinline)) static void OWN(multiply)(const Stretch *terms, int count, i64 x, i64 m, i64 n, i64 height, REAL *c, i64 step) {
+    i64 wide = MIN(WIDTH, m - x);
+    for (i64 y = 0; y < n; y += height) {
 #define CASE(N)                                                                                    \
     case N:                                                                                        \
-        if (N <= TALLEST && m - x > LANES) OWN(tile)(2, N, terms, count, from, skip, wide, c + y * step + x, step); \
-        else if (N <= TALLEST) OWN(tile)(1, N, terms, count, from, skip, wide, c + y * step + x, step); \
+        if (N <= TALLEST(BYTES) && wide > LANES) OWN(tile)(2, N, terms, count, x, y, wide, c + y * step + x, step); \
+        else if (N <= TALLEST(BYTES)) OWN(tile)(1, N, terms, count, x, y, wide, c + y * step + x, step); \
         break;
-            switch (tall) { CASE(1) CASE(2) CASE(3) CASE(4) CASE(5) CASE(6) CASE(7) CASE(8) CASE(9) CASE(10) CASE(11) CASE(12) }
-        }
+        switch (MIN(height, n - y)) { CASE(1) CASE(2) CASE(3) CASE(4) CASE(5) CASE(6) CASE(7) CASE(8) CASE(9) CASE(10) CASE(11) CASE(12) }
     }
 }
 
@@ -101,7 +95,7 @@ TARGET static i64 OWN(product)(const Joined *product, const i64 (*tuples)[COLUMN
         }
         i64 step = pieces(m, PAD) * PAD;
         for (i64 strip = 0; strip < m; strip += WIDTH)
-            for (int b = 0; b < orders; b++) OWN(multiply)(terms[b], counts[b], strip, m, n, out + b * apart, step);
+            for (int b = 0; b < orders; b++) OWN(multiply)(terms[b], counts[b], strip, m, n, any[1]->width[sector[1]], out + b * apart, step);
         out += n * step;
     }
     return done;

@@ -1,13 +1,22 @@
 /* A tiled sum, block by block; block_sum.py explains it and mirrors these structures.
    A block has the virtual elements of one occupied tuple. A task takes all orders of one tuple. */
 
-enum { LINE = 128, PAD = 16, CHUNK = 64, COLUMNS = 4, ORDERS = 24 };
+enum { PAD = 16, CHUNK = 64, COLUMNS = 4, ORDERS = 24 };
+
+#ifdef MASKED
+#define WIDEST_BYTES (HAS_MASKS ? 64 : __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma") ? 32 : 16)
+#else
+#define WIDEST_BYTES 16
+#endif
+/* This many rows of two vectors fill three quarters of the registers. */
+#define TALLEST(bytes) ((bytes) == 64 ? 12 : 6)
 
 /* An operand as a matrix for each irrep: rows (occupied tuple, summed tuple), columns virtual.
-   It is stored in strips of LINE bytes across, each with all its rows. */
+   It is stored in strips as wide as its `side` of a register tile, each with all its rows. */
 typedef struct {
     Part part;
     const i64 *places; /* by dense occupied index: IRREPS * (number among its irrep) + irrep */
+    i64 side, width[IRREPS];
     void *data[IRREPS];
     i64 row[IRREPS][IRREPS + 1]; /* where each occupied irrep begins */
 } Factor;
@@ -60,7 +69,7 @@ static void pack_strip(void *context, i64 number) {
     const Factor *factor = job->factor;
     int g = 0;
     while (number >= job->first[g + 1]) g++;
-    i64 width = LINE / (job->single ? 4 : 8), rows = factor->row[g][IRREPS];
+    i64 width = factor->width[g], rows = factor->row[g][IRREPS];
     i64 from = (number - job->first[g]) * width, to = MIN(from + width, extent(factor->part.side[1], g));
     Tile strip = {g, job->single, {0, from}, {rows, to}, to - from, cell_at(factor->data[g], from * rows, job->single)};
     gather(&factor->part, &job->slot, &strip);
@@ -71,39 +80,37 @@ static void pack_strip(void *context, i64 number) {
 int pack_factor(Factor *factor, const Slot *slot, void *data, const Settings *settings) {
     Packing job = {factor, slot, settings->single};
     Side rows = factor->part.side[0];
-    i64 used = 0, width = LINE / (job.single ? 4 : 8);
+    i64 used = 0, bytes = WIDEST_BYTES;
     for (int g = 0; g < IRREPS; g++) {
         i64 *row = factor->row[g], columns = extent(factor->part.side[1], g);
         for (int h = 0; h < IRREPS; h++) row[h + 1] = row[h] + count(rows.outer, h) * count(rows.inner, h ^ g);
+        i64 even = pieces(columns, MAX(1, pieces(columns, TALLEST(bytes))));
+        factor->width[g] = factor->side ? MAX(1, even) : 2 * bytes / (job.single ? 4 : 8);
         factor->data[g] = cell_at(data, used, job.single);
         used += pieces(row[IRREPS] * columns, PAD) * PAD;
-        job.first[g + 1] = job.first[g] + (row[IRREPS] ? pieces(columns, width) : 0);
+        job.first[g + 1] = job.first[g] + (row[IRREPS] ? pieces(columns, factor->width[g]) : 0);
     }
     parallel(used > 65536 ? settings->threads : 1, job.first[IRREPS], pack_strip, &job);
     return atomic_exchange(&out_of_memory, 0);
 }
 
-/* The loops are compiled for each precision and width of vector. TALLEST rows of two vectors
-   fill three quarters of the registers. */
+/* The loops are compiled for each precision and width of vector. */
 #define PASTE(name, suffix) name##_##suffix
 #define SUFFIXED(name, real, bytes) PASTE(name, real##bytes)
 #define EXPANDED(name, real, bytes) SUFFIXED(name, real, bytes)
 #define OWN(name) EXPANDED(name, REAL, BYTES)
 
 #define BYTES 16
-#define TALLEST 6
 #define TARGET
 #include "_block_loops.h"
-#if defined(__x86_64__) && defined(__GNUC__)
+#ifdef MASKED
 #define BYTES 32
-#define TALLEST 6
 #define TARGET __attribute__((target("avx2,fma")))
 #include "_block_loops.h"
 #define BYTES 64
-#define TALLEST 12
 #define TARGET MASKED
 #include "_block_loops.h"
-#define WIDEST(name) (HAS_MASKS ? name##64 : __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma") ? name##32 : name##16)
+#define WIDEST(name) (WIDEST_BYTES == 64 ? name##64 : WIDEST_BYTES == 32 ? name##32 : name##16)
 #else
 #define WIDEST(name) name##16
 #endif

@@ -191,48 +191,82 @@ static void move_patch(int op, int kind, int lookup, const u32 *table, int conse
     else BY_OP_AND_KIND(move_by_table, lookup, table, *p);
 }
 
-/* Floats move fast enough for the count of instructions to matter. Where the processor has masks,
-   a segment of up to 16 columns with consecutive indices moves at once. */
-typedef struct { u32 column, index, mask; } Segment;
-
-/* Returns how many there are, or 0 if they are too short to pay. None crosses a multiple of `line`. */
-static i64 find_segments(const u32 *indices, i64 width, u32 line, Segment *segments) {
-    i64 made = 0;
-    for (i64 c = 0, n; c < width; c += n) {
-        i64 most = MIN(MIN(16, width - c), line ? line - indices[c] % line : 16);
-        for (n = 1; n < most && indices[c + n] == indices[c] + n;) n++;
-        segments[made++] = (Segment){c, indices[c], (1 << n) - 1};
-        if (made > 3 && 2 * made > c + n) return 0;
-    }
-    return 2 * made <= width ? made : 0;
-}
+/* Floats move fast enough for the count of instructions to matter, so a segment of columns with
+   consecutive indices moves at once: up to 16 under a mask, or else up to 8 in powers of two. */
+typedef struct { u32 column, index, length; } Segment;
 
 #if defined(__x86_64__) && defined(__GNUC__)
 #include <immintrin.h>
 #define MASKED __attribute__((target("avx512f")))
 #define HAS_MASKS __builtin_cpu_supports("avx512f")
+#else
+#define HAS_MASKS 0
+#endif
 
+/* Returns how many there are, or 0 if they are too short to pay. None crosses a multiple of `line`. */
+static i64 find_segments(const u32 *indices, i64 width, u32 line, Segment *segments) {
+    i64 made = 0, longest = HAS_MASKS ? 16 : 8;
+    for (i64 c = 0, n; c < width; c += n) {
+        i64 most = MIN(MIN(longest, width - c), line ? line - indices[c] % line : 16);
+        for (n = 1; n < most && indices[c + n] == indices[c] + n;) n++;
+        segments[made++] = (Segment){c, indices[c], n};
+        if (made > 3 && 2 * made > c + n) return 0;
+    }
+    return 2 * made <= width ? made : 0;
+}
+
+/* For each row of the patch p, run the statements on the floats `from` and `to` of a segment. */
+#define EACH_ROW(segment, ...)                                                                     \
+    for (i64 r = 0; r < p.height; r++) {                                                           \
+        u32 index = p.rows[r] + segment.index;                                                     \
+        float *stored = (float *)p.block + (table ? table[index] : index);                         \
+        float *cells = (float *)p.cells + segment.column + r * p.row_step;                         \
+        float *from = op == SCATTER ? cells : stored, *to = op == SCATTER ? stored : cells;        \
+        __VA_ARGS__                                                                                \
+    }
+
+#define MOVE_PIECE(N)                                                                              \
+    if (length & N) {                                                                              \
+        typedef float Piece __attribute__((vector_size(4 * N), aligned(4), may_alias));            \
+        Piece moved = scale * *(Piece *)from;                                                      \
+        if (op == ASSIGN) *(Piece *)to = moved;                                                    \
+        else *(Piece *)to += moved;                                                                \
+        from += N, to += N;                                                                        \
+    }
+
+INLINE void move_segment(int op, const u32 *table, Segment segment, int length, Patch p) {
+    const float scale = p.scale;
+    EACH_ROW(segment, MOVE_PIECE(8) MOVE_PIECE(4) MOVE_PIECE(2)
+             if (length & 1) *to = op == ASSIGN ? scale * *from : *to + scale * *from;)
+}
+
+INLINE void move_pieces(int op, const u32 *table, const Segment *segments, i64 count, Patch p) {
+#define LENGTH(N) case N: table ? move_segment(op, table, *s, N, p) : move_segment(op, NULL, *s, N, p); break;
+    for (const Segment *s = segments; s < segments + count; s++)
+        switch (s->length) { LENGTH(1) LENGTH(2) LENGTH(3) LENGTH(4) LENGTH(5) LENGTH(6) LENGTH(7) LENGTH(8) }
+}
+
+VECTORIZED static void move_segments(int op, const u32 *table, const Segment *segments, i64 count, const Patch *p) {
+    BY_OP(move_pieces, table, segments, count, *p);
+}
+
+#ifdef MASKED
 INLINE MASKED void move_masked(int op, const u32 *table, const Segment *segments, i64 count, Patch p) {
     const __m512 scale = _mm512_set1_ps(p.scale);
     for (const Segment *s = segments; s < segments + count; s++) {
-        float *cells = (float *)p.cells + s->column;
-        const __mmask16 mask = s->mask;
-        const u32 index = s->index;
-        for (i64 r = 0; r < p.height; r++, cells += p.row_step) {
-            float *stored = (float *)p.block + (table ? table[p.rows[r] + index] : p.rows[r] + index);
-            float *from = op == SCATTER ? cells : stored, *to = op == SCATTER ? stored : cells;
-            __m512 old = op == ASSIGN ? _mm512_setzero_ps() : _mm512_maskz_loadu_ps(mask, to);
-            _mm512_mask_storeu_ps(to, mask, _mm512_fmadd_ps(scale, _mm512_maskz_loadu_ps(mask, from), old));
-        }
+        const Segment segment = *s;
+        const __mmask16 mask = (1 << segment.length) - 1;
+        EACH_ROW(segment,
+                 __m512 old = op == ASSIGN ? _mm512_setzero_ps() : _mm512_maskz_loadu_ps(mask, to);
+                 _mm512_mask_storeu_ps(to, mask, _mm512_fmadd_ps(scale, _mm512_maskz_loadu_ps(mask, from), old));)
     }
 }
 
-MASKED static void move_segments(int op, const u32 *table, const Segment *segments, i64 count, const Patch *p) {
+MASKED static void move_masked_segments(int op, const u32 *table, const Segment *segments, i64 count, const Patch *p) {
     BY_OP(move_masked, table, segments, count, *p);
 }
 #else
-#define HAS_MASKS 0
-#define move_segments(...) (void)0
+#define move_masked_segments move_segments
 #endif
 
 /* Turn the indices of a single row into positions. Returns whether those are consecutive. */
@@ -249,8 +283,8 @@ static void move_member(int op, const Part *part, const Member *m, const Slot *s
     i64 images = layout->images, made[2], shift = 0;
     Run *rows = scratch(RUNS, (height + width) * sizeof(Run)), *columns = rows + height;
     u32 *row_index = scratch(OFFSETS, images * (height + width) * sizeof(u32));
-    int kind = slot->single ? FLOATS : tile->single, masked = kind == FLOATS && layout->line && HAS_MASKS;
-    Segment *segments = scratch(SEGMENTS, masked * images * (width / 2 + 4) * sizeof(Segment));
+    int kind = slot->single ? FLOATS : tile->single, segmented = kind == FLOATS && layout->line;
+    Segment *segments = scratch(SEGMENTS, segmented * images * (width / 2 + 4) * sizeof(Segment));
     if (!rows || !row_index || !segments) return;
     u32 *column_index = row_index + images * height;
     const int8_t *inner_axis[2];
@@ -292,12 +326,12 @@ static void move_member(int op, const Part *part, const Member *m, const Slot *s
                 cache[image].rows_ready = 1;
             }
             u32 *indices = column_index + image * width;
-            Segment *own = segments + masked * image * (width / 2 + 4);
+            Segment *own = segments + segmented * image * (width / 2 + 4);
             if (cache[image].first != c->first || cache[image].length != c->length) {
                 cache[image].first = c->first, cache[image].length = c->length;
                 cache[image].consecutive = offsets(part->side[1].inner, c->first, c->length, stride, inner_axis[1], 0, indices);
                 if (flat) cache[image].consecutive = look_up(layout->table + row_index[image * height], indices, c->length);
-                cache[image].segments = masked ? find_segments(indices, c->length, lookup && !flat ? layout->line : 0, own) : 0;
+                cache[image].segments = segmented ? find_segments(indices, c->length, lookup && !flat ? layout->line : 0, own) : 0;
             }
             if (locking && held != block % LOCKS) {
                 if (held >= 0) unlock(held);
@@ -306,7 +340,7 @@ static void move_member(int op, const Part *part, const Member *m, const Slot *s
             Patch patch = {cell_at(slot->data, slot->start[block], slot->single), cells,
                            scale * m->coefficient * layout->sign[image] * r->weight * c->weight,
                            flat ? &origin : row_index + image * height + r->indices, indices, r->length, c->length, tile->step, 1};
-            if (cache[image].segments) move_segments(op, flat ? NULL : layout->table, own, cache[image].segments, &patch);
+            if (cache[image].segments) (HAS_MASKS ? move_masked_segments : move_segments)(op, flat ? NULL : layout->table, own, cache[image].segments, &patch);
             else move_patch(op, kind, flat ? 0 : lookup, layout->table, cache[image].consecutive, &patch);
         }
     }

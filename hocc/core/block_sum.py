@@ -196,7 +196,9 @@ class BlockTask:
                 halves = tuple(ctypes.addressof(side.struct) for side in sides)
                 places = _places(sides[0])
                 own = kernel.Factor(
-                    (halves, ctypes.addressof(_member(factor)), 1), kernel.address(places)
+                    (halves, ctypes.addressof(_member(factor)), 1),
+                    kernel.address(places),
+                    factor.side,
                 )
                 own.referenced, packed[factor] = (sides, places), own
                 start = kernel.address(room[self._starts[factor] :])

@@ -35,6 +35,8 @@ class Factor(NamedTuple):
     occupied: tuple[Index, ...]
     summed: tuple[Index, ...]
     virtual: tuple[Index, ...]
+    side: int
+    """Whether it comes first or second in its products, which decides how it is packed."""
 
 
 class Summand(NamedTuple):
@@ -74,7 +76,7 @@ def _positions(ref: Ref, axes: range) -> list[int]:
 
 
 def _factor(
-    coefficient: Fraction, ref: Ref, tiles: str, windows: Windows
+    coefficient: Fraction, ref: Ref, side: int, tiles: str, windows: Windows
 ) -> tuple[Factor, Positions]:
     """`ref` on its tiles, named so that equal factors compare equal, and its occupied axes."""
     rank = len(tiles)
@@ -88,7 +90,7 @@ def _factor(
     rows = tuple(f"or{n}" for n in range(len(occupied)))
     names |= {f"o{axis}": row for axis, row in zip(occupied, rows, strict=True)}
     ((scale, window),) = windows.window(((coefficient, ref),), names)
-    return Factor(scale, window, rows, tuple(names[i] for i in summed), columns), occupied
+    return Factor(scale, window, rows, tuple(names[i] for i in summed), columns, side), occupied
 
 
 def joined_products(total: TiledSum, tiles: str) -> tuple[list[Symbol], list[Joined], Windows]:
@@ -110,8 +112,8 @@ def joined_products(total: TiledSum, tiles: str) -> tuple[list[Symbol], list[Joi
             smaller = min(refs, key=lambda ref: len(ref.indices))
             factors, occupied = zip(
                 *(
-                    _factor(weight if r == smaller else Fraction(1), r, tiles, windows)
-                    for r in sides
+                    _factor(weight if r == smaller else Fraction(1), r, side, tiles, windows)
+                    for side, r in enumerate(sides)
                 ),
                 strict=True,
             )

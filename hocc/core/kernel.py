@@ -82,7 +82,12 @@ class Mixing(Structure):
 
 class Factor(Structure):
     _fields_ = _fields(
-        part=Part, places=c_void_p, data=c_void_p * IRREPS, row=c_int64 * (IRREPS + 1) * IRREPS
+        part=Part,
+        places=c_void_p,
+        side=c_int64,
+        width=c_int64 * IRREPS,
+        data=c_void_p * IRREPS,
+        row=c_int64 * (IRREPS + 1) * IRREPS,
     )
 
 
