@@ -20,11 +20,11 @@ import harness
 import turns
 from harness import MOLECULES, Record
 
-# Method, molecule and basis. All run without their point group.
+# Method, molecule and basis. All run without their point group, for over a minute on one rank.
 SPEED = {
     "CCSDT": ("CCSDT", "ozone", "6-311G*"),
-    "(Q)": ("CCSDT(Q)", "ozone", "cc-pVDZ"),
-    "CCSDTQ": ("CCSDTQ", "CO", "cc-pVDZ"),
+    "(Q)": ("CCSDT(Q)", "ozone", "6-311G*"),
+    "CCSDTQ": ("CCSDTQ", "CO", "6-31+G*"),
 }
 RANKS = {"CCSDT(Q)": ("ozone", "cc-pVDZ"), "CCSDTQ": ("HSOH", "6-31G")}
 
