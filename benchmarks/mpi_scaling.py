@@ -51,24 +51,30 @@ def most(result: Record, key: str) -> float:
     return float(max(rank[key] for rank in result["ranks"]))
 
 
-def race(tables: harness.Tables) -> list[Record]:
-    """A job on one rank and on two, in turns whose lengths let them end at about the same time."""
+def race(tables: harness.Tables, done: str | None) -> list[Record]:
+    """A job on one rank and on two, in turns whose lengths let them end at about the same time.
+
+    Both resume from a run of the method `done`, which is not timed.
+    """
     words = [sys.executable, "-m", "hocc", "run", "--json"]
     with harness.job_file(tables) as one, harness.job_file(tables) as two:
+        for path in (one, two) if done else ():
+            changes = "--set", f"method.name={done}", "--set", "resources.threads=2"
+            harness.timed([*words[1:], path, *changes])
         return turns.timed([([*words, one], 1.8), ([*launcher(2), *words, two], 1.0)])
 
 
 def speed(name: str, basis: str | None, repeats: int) -> list[Record]:
     method, molecule, usual = SPEED[name]
     tables = harness.job(MOLECULES[molecule], basis or usual, method, threads=1, symmetry=False)
-    runs = [race(tables) for _ in range(repeats)]
+    runs = [race(tables, "CCSDT" if name == "(Q)" else None) for _ in range(repeats)]
     one, two = min(runs, key=lambda pair: sum(record["seconds"] for record in pair))
     energies = one["energies"][method], two["energies"][method]
     if abs(energies[0] - energies[1]) > 1e-8:
         raise harness.Failed("{}: {} on one rank, {} on two".format(name, *energies))
     return [
         {
-            "Job": f"{molecule} {method}/{basis or usual}",
+            "Job": f"{molecule} {name}/{basis or usual}",
             "o, v": "{n_occupied[0]}, {n_virtual[0]}".format(**one["system"]),
             "1 rank/s": f"{one['seconds']:.1f}",
             "2 ranks/s": f"{two['seconds']:.1f}",

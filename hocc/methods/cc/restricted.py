@@ -22,7 +22,7 @@ _GROUPS = {
         for name in ("t", "r", "x", "y", "z")
         for n in (1, 2, 3, 4)
     },
-    **dict.fromkeys(("tau", "Woooo"), paired(2)),
+    **dict.fromkeys(("tau", "Woooo", "Fpair", "Hole3", "Hole4"), paired(2)),
     "Splus": exchanging(4, 1, (0, 1), (2, 3)),
     "Sminus": exchanging(4, -1, (0, 1), (2, 3)),
     **dict.fromkeys(("Wvoo", "Wovv", "Wvvv"), generate(6, (swap(6, (1, 2), (4, 5)), 1))),
@@ -70,12 +70,15 @@ _DOUBLES = """
 
 # S+ and S- are W[ab,de] + and - W[ab,ed], where W = v~ + v[lm,de] t2[lm,ab].
 # A plain copy of v would list every tuple of four virtuals, so it is a product with the unit.
+# The occupied F acts within the hole ladder, which saves a pass over the amplitudes.
 _TRIPLES = """
     D[al,de] += v[al,de] - t1[m,a] v[ml,de]
     Wring[la,di] := 2 D[la,di] - D[la,id] + A[la,di]
     Wcross[la,id] := D[la,id] - B[la,id]
     Splus[ab,de] += 2 v[ab,df] unit[f,e] - 4 t1[l,b] v[al,de] + 2 tau[lm,ab] v[lm,de]
     Sminus[ab,de] += 2 v[ab,df] unit[f,e] - 4 t1[l,b] v[al,de] + 2 tau[lm,ab] v[lm,de]
+    Fpair[lm,ij] += P F[l,i] unit[m,j]
+    Hole3[lm,ij] += Woooo[lm,ij] - 1/2 Fpair[lm,ij]
     W[ab,dj] += v[ab,dj] + v[ab,de] t1[j,e] - t1[l,a] H[lb,dj] - t1[l,b] D[la,jd]
         + 1/2 (2 D[al,de] - D[al,ed]) u2[lj,eb] + H[ml,jd] t2[lm,ab]
         - L[lm,de] t3[mjl,eba] + v[lm,de] t3[mjl,bea]
@@ -91,9 +94,8 @@ _TRIPLES = """
         - P (2 H[kl,jc] - H[lk,jc]) t3[lik,cab] + P H[kl,jc] t3[lik,acb]
 
     r3[ijk,abc] += P W[ab,dj] t2[ik,dc] - P W[al,ij] t2[lk,bc]
-        + 1/2 P F[a,d] t3[ijk,dbc] - 1/2 P F[l,i] t3[ljk,abc]
+        + 1/2 P F[a,d] t3[ijk,dbc] + 1/2 P Hole3[lm,ij] t3[lmk,abc]
         + 1/4 P Wring[la,di] u3[ljk,dbc]                                       # o4v4/2
-        + 1/2 P Woooo[lm,ij] t3[lmk,abc]
     (1/2 r3[ijk,abc] + r3[ijk,bac]) += - P Wcross[la,id] t3[jlk,dbc]           # o4v4
     r3[ijk,abc] += 1/8 P Splus[ab,de] (t3[ijk,dec] + t3[ijk,edc])              # o3v5/8
         + 1/8 P Sminus[ab,de] (t3[ijk,dec] - t3[ijk,edc])                      # o3v5/8
@@ -102,6 +104,7 @@ _TRIPLES = """
 # The three-body intermediates are named after their upper indices.
 _QUADRUPLES = """
     Wladder[ab,ef] := 1/2 Splus[ab,ef] + 1/2 Sminus[ab,ef]
+    Hole4[mn,ij] += Woooo[mn,ij] - 1/3 Fpair[mn,ij]
     Wbar[ab,ej] += W[ab,ej] - g[m,e] t2[mj,ab]
     Wovvx[mab,iej] += D[am,ef] t2[ji,bf] - H[mn,ie] t2[nj,ab] - 1/2 v[nm,ef] t3[inj,fab]
     Wvoo[amn,ijk] += P H[nm,ke] t2[ij,ae] + 1/2 P v[mn,ef] t3[ijk,aef]
@@ -116,9 +119,8 @@ _QUADRUPLES = """
         - 1/2 P H[nm,je] u4[mink,eabc]
 
     r4[ijkl,abcd] += 1/2 P Wbar[ab,ej] t3[ikl,ecd] - 1/2 P W[am,ij] t3[mkl,bcd]
-        + 1/6 P F[a,e] t4[ijkl,ebcd] - 1/6 P F[m,i] t4[mjkl,abcd]
+        + 1/6 P F[a,e] t4[ijkl,ebcd] + 1/4 P Hole4[mn,ij] t4[mnkl,abcd]
         + 1/12 P Wring[ma,ei] u4[mjkl,ebcd]                                    # o5v5/6
-        + 1/4 P Woooo[mn,ij] t4[mnkl,abcd]
         + 1/16 P Splus[ab,ef] (t4[ijkl,efcd] + t4[ijkl,fecd])                  # o4v6/16
         + 1/16 P Sminus[ab,ef] (t4[ijkl,efcd] - t4[ijkl,fecd])                 # o4v6/16
         + 1/8 P Wovv[mab,eij] u3[mkl,ecd]                                      # o5v5/4
