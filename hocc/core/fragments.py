@@ -2,13 +2,13 @@
 
 The amplitudes are transposed once, from blocks by occupied tuple to *fragments*: all occupied
 indices on one sorted tuple of virtual tiles, each with one owner. A window is put together from
-fragments. Every rank knows the whole schedule, so owners send without being asked, a round ahead.
+fragments. Every rank knows the whole schedule, so owners send without being asked.
 """
 
 from __future__ import annotations
 
 import threading
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from fractions import Fraction
@@ -31,6 +31,7 @@ from hocc.core.world import Transfer, World
 
 _BATCH = 1 << 22  # elements that a rank sends in one round of the transposition
 _STRETCHES, _STRETCH = 8, 8  # of consecutive rounds: the most for one rank, and the shortest
+_LEAD = 8  # rounds by which sends are posted early, at no cost in memory, so that ranks may drift
 
 Place = tuple[int, ...]
 """The number of a tile for each virtual axis, among the tiles of its space; -1 is all of it."""
@@ -306,28 +307,41 @@ class Rota:
         read = np.bincount(turns % ranks, sizes.ravel()[windows] * new, ranks)
         return np.asarray(8 * (1 - 1 / ranks) * read, dtype=float)
 
+    def _wanted(self, round_: int) -> Iterator[tuple[int, int, bool]]:
+        """Each rank's windows in a round, and whether they are new to it."""
+        (turns, windows, new), ranks = self._reads, self.world.size
+        chosen = slice(*np.searchsorted(turns, np.array([round_, round_ + 1]) * ranks))
+        return zip(turns[chosen] % ranks, windows[chosen], new[chosen], strict=True)
+
+    def _offer(self, round_: int) -> Transfer:
+        """Send the fragments that other ranks need for a round."""
+        world, parts = self.world, {}
+        for rank, window, fresh in self._wanted(round_):
+            if fresh and rank != world.rank:
+                store, place = self._place(window)
+                for number in store.under(place):
+                    if store.owners[number] == world.rank:
+                        parts[rank, store, number] = int(rank), store.own(number)
+        return world.exchange(parts.values(), ())
+
     def _fetch(
         self, round_: int, known: Mapping[int, _Window]
     ) -> tuple[dict[int, _Window], Transfer]:
         """This rank's windows for a round, and the messages that will fill in their fragments."""
-        world, (turns, windows, new) = self.world, self._reads
-        chosen = slice(*np.searchsorted(turns, np.array([round_, round_ + 1]) * world.size))
-        mine, parts, sends, receives = {}, {}, [], []
-        for turn, window, fresh in zip(turns[chosen], windows[chosen], new[chosen], strict=True):
-            rank, (store, place) = int(turn) % world.size, self._place(window)
-            for number in store.under(place) if fresh else ():
-                owner, key = int(store.owners[number]), (rank, store, number)
-                if key not in parts and owner == world.rank:
-                    parts[key] = store.own(number)
-                    sends += [(rank, parts[key])] * (rank != owner)
-                elif key not in parts and rank == world.rank:
-                    parts[key] = np.empty(store.sizes[number])
-                    receives.append((owner, parts[key]))
+        world, mine, parts, receives = self.world, {}, {}, []
+        for rank, window, fresh in self._wanted(round_):
             if rank == world.rank and fresh:
-                mine[window] = _Window([parts[rank, store, n] for n in store.under(place)])
+                store, place = self._place(window)
+                for number in store.under(place):
+                    if (owner := int(store.owners[number])) == world.rank:
+                        parts[store, number] = store.own(number)
+                    elif (store, number) not in parts:
+                        parts[store, number] = np.empty(store.sizes[number])
+                        receives.append((owner, parts[store, number]))
+                mine[window] = _Window([parts[store, n] for n in store.under(place)])
             elif rank == world.rank:
                 mine[window] = known[window]
-        return mine, world.exchange(sends, receives)
+        return mine, world.exchange((), receives)
 
     def run(
         self, tensors: Tensors, energies: Mapping[str, Array], workers: int
@@ -346,14 +360,19 @@ class Rota:
 
         def tasks() -> Iterator[int]:
             windows, transfer = self._fetch(0, {})
+            offers = deque(map(self._offer, range(_LEAD)))
             for round_ in range(self.count):
+                offers.append(self._offer(round_ + _LEAD))
+                if round_ >= _LEAD:
+                    self.world.wait(offers.popleft())
                 self.world.wait(transfer)
                 for code, window in windows.items():
                     store, place = self._place(code)
                     remote[store.symbol].rounds.setdefault(round_, {})[place] = window
                 windows, transfer = self._fetch(round_ + 1, windows)
                 yield from numbers[slice(*np.searchsorted(rounds, [round_, round_ + 1]))].tolist()
-            self.world.wait(transfer)
+            for last in transfer, *offers:
+                self.world.wait(last)
 
         for number, values in self.tiling.run(tasks(), {**tensors, **remote}, energies, workers):  # type: ignore[arg-type]
             round_ = int(rounds[np.searchsorted(numbers, number)])
