@@ -22,8 +22,8 @@ from harness import MOLECULES, Record
 
 # Method, molecule and basis. All run without their point group, for over a minute on one rank.
 SPEED = {
-    "CCSDT": ("CCSDT", "ozone", "6-311G*"),
-    "(Q)": ("CCSDT(Q)", "ozone", "6-311G*"),
+    "CCSDT": ("CCSDT", "ozone", "6-311+G*"),
+    "(Q)": ("CCSDT(Q)", "ozone", "6-311+G*"),
     "CCSDTQ": ("CCSDTQ", "CO", "6-31+G*"),
 }
 RANKS = {"CCSDT(Q)": ("ozone", "cc-pVDZ"), "CCSDTQ": ("HSOH", "6-31G")}
