@@ -5,8 +5,9 @@
     python benchmarks/eom_speed.py quadruples
 
 `peers` times whole processes on the lowest singlet of each irrep of formaldehyde; with `--give-up`
-a peer is stopped after so many times hocc's time. `memory` runs one root of EOM-CCSDT within three
-times the least memory of CCSDT. `quadruples` times one root of water by EOM-CCSDTQ.
+a peer is stopped after so many times hocc's time. `memory` runs a singlet and a triplet of
+EOM-CCSDT within three times the least memory of CCSDT. `quadruples` times one root of water by
+EOM-CCSDTQ.
 """
 
 import argparse
@@ -61,6 +62,10 @@ def against_peer(level: str, options: argparse.Namespace) -> harness.Record:
 
 
 def memory(options: argparse.Namespace) -> list[harness.Record]:
+    return [one_root(key, options) for key in ("singlets", "triplets")]
+
+
+def one_root(key: str, options: argparse.Namespace) -> harness.Record:
     """Without symmetry, so that the triples outweigh the program."""
 
     def job(method: str, limit: int, **more: harness.Record) -> harness.Tables:
@@ -73,16 +78,16 @@ def memory(options: argparse.Namespace) -> list[harness.Record]:
     with tempfile.TemporaryDirectory() as scratch:
         with harness.job_file(job("CCSDT", 1 << 27)) as path:
             least = harness.timed(["-m", "hocc", "estimate", path, "--json"])["peak_memory"]
-        record = harness.run_job(job("EOM-CCSDT", 3 * least, keys={"singlets": 1}))
+        record = harness.run_job(job("EOM-CCSDT", 3 * least, keys={key: 1}))
     peak = record["ranks"][0]["peak_memory"]
-    return [
-        {
-            "Least for CCSDT/GB": harness.gigabytes(least),
-            "EOM-CCSDT estimate/GB": harness.gigabytes(record["resources"]["estimated_memory"]),
-            "Peak/GB": harness.gigabytes(peak),
-            "Ratio": f"{peak / least:.2f}",
-        }
-    ]
+    return {
+        "Root": f"{key}, {record['states'][0]['energy'] * EV:.4f} eV",
+        "Seconds": f"{record['seconds']:.0f}",
+        "Least for CCSDT/GB": harness.gigabytes(least),
+        "EOM-CCSDT estimate/GB": harness.gigabytes(record["resources"]["estimated_memory"]),
+        "Peak/GB": harness.gigabytes(peak),
+        "Ratio": f"{peak / least:.2f}",
+    }
 
 
 def quadruples(options: argparse.Namespace) -> list[harness.Record]:

@@ -92,6 +92,13 @@ def test_a_singlet_product_takes_at_most_two_iterations(name, memory):
     assert levels.Level(name, 1, engine, context).multiplication(0).multiply_adds < 2 * iteration
 
 
+@pytest.mark.parametrize(("name", "multiplicity"), [("EOM-CCSDT", 3), ("IP-EOM-CCSDT", 2)])
+@pytest.mark.parametrize("roomy", [False, True])
+def test_triples_in_spin_blocks_form_no_array_of_four_virtuals(name, multiplicity, roomy):
+    product = equations(METHODS[name].scheme, multiplicity, roomy)
+    assert max(symbol.spaces.count("v") for symbol in written(product.setup + product.sigma)) == 3
+
+
 # Which states
 
 

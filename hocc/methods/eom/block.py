@@ -48,9 +48,8 @@ class MatrixBlock:
         self.coordinates = Coordinates(self._engine, self._product.classes, marked)
         self.split = self.coordinates.split
         self.multiplication = level.multiplication(irrep, left)
-        self._projection = self._engine.plan(
-            self._product.projector, written(self._product.projector)
-        )
+        projector = self._product.projector
+        self._projection = self.multiplication.engine.plan(projector, written(projector))
         self.preconditioner = Preconditioner(level, self.coordinates, orbitals)
         if below is None:
             self.preconditioner.solve_main_block(irrep, self.multiplication.multiply_adds)
@@ -110,7 +109,7 @@ class MatrixBlock:
 
     def purify(self, row: Array) -> None:
         """Elements that are stored twice become equal, and other spins and redundancies go."""
-        tensors = self.coordinates.tensors(row)
+        tensors = self.coordinates.tensors(row, self.multiplication.engine)
         for tensor in tensors.values():
             self._engine.symmetrize(tensor)
         self._apply_metric(tensors, 0)

@@ -45,7 +45,7 @@ def fit(
     row = ceil(stored_bytes(engine, product.blocks) / ranks)
     low = stored_bytes(engine, [block for own in product.classes[:2] for block in own]) // ranks
     diagonal = min(row, max(low, 8 * SMALL_CLASS))
-    purifying = size_in_bytes(engine, [*product.blocks, *written(product.projector)])
+    purifying = size_in_bytes(multiplication.engine, [*product.blocks, *written(product.projector)])
     roots = most_roots(count, sectors)
     items = {
         **held,

@@ -12,7 +12,7 @@ from math import factorial
 from typing import NamedTuple
 
 from hocc.algebra.cache import cached
-from hocc.algebra.factorize import factorize, hoist
+from hocc.algebra.factorize import Sizes, factorize, hoist
 from hocc.algebra.operators import (
     Operator,
     amplitude,
@@ -47,6 +47,8 @@ Multiplicity = int | None
 """Of the states on an RHF reference; None on the others."""
 
 _LARGEST_INTERMEDIATE = {2: "ovvv", 3: "oooovv", 4: "oovvvv"}  # by the number of classes
+# At these sizes v4 exceeds o4v2, so a method with three classes forms no array of four virtuals.
+_MANY_VIRTUALS = {"o": 10, "v": 120}
 
 
 class Product(NamedTuple):
@@ -137,9 +139,13 @@ def _largest_stored(scheme: EomScheme, roomy: bool) -> str:
     return "ovvv" if scheme.depth == 3 and not roomy else _LARGEST_INTERMEDIATE[scheme.depth]
 
 
+def _nominal_sizes(scheme: EomScheme) -> Sizes:
+    return _MANY_VIRTUALS if scheme.depth == 3 else unrestricted.SIZES
+
+
 @cached
 def _factorized(scheme: EomScheme, roomy: bool) -> Program:
-    limit, sizes = _LARGEST_INTERMEDIATE[scheme.depth], unrestricted.SIZES
+    limit, sizes = _LARGEST_INTERMEDIATE[scheme.depth], _nominal_sizes(scheme)
     # At doubles the ladders are gathered into one, so that their integrals can be streamed.
     ladders = [term for term in diagrams(scheme) if scheme.depth == 2 and _is_ladder(term)]
     others = [term for term in diagrams(scheme) if term not in ladders]
@@ -172,7 +178,7 @@ def _in_spin_blocks(scheme: EomScheme, multiplicity: Multiplicity, roomy: bool) 
         classes.append({block.symbol: block.weight / orders for block in rules.blocks(whole)})
         if multiplicity is not None:
             projection += projector(rules, whole, multiplicity)
-    setup, sigma = hoist(program, {"r"}, unrestricted.SIZES, _largest_stored(scheme, roomy))
+    setup, sigma = hoist(program, {"r"}, _nominal_sizes(scheme), _largest_stored(scheme, roomy))
     if multiplicity is not None:
         read = inputs(setup + sigma)
         setup = restricted.from_spin_free(s for s in read if is_amplitude(s)) + setup
