@@ -22,7 +22,8 @@ from threadpoolctl import threadpool_limits
 from hocc.core.integrals.hamiltonian import Hamiltonian
 from hocc.core.runtime.checkpoint import Checkpoint
 from hocc.job.budget import Budget
-from hocc.job.input.schema import Job, job_from_dict
+from hocc.job.input.job import Job
+from hocc.job.input.schema import job_from_dict
 from hocc.job.input.text import silent
 from hocc.job.input.toml import tomllib
 from hocc.job.molecule.prepare import prepare

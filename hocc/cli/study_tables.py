@@ -165,7 +165,10 @@ def render_estimate(record: Mapping[str, Any]) -> list[RenderableType]:
     verdict = f"Every member fits in {limit}." if record["fits"] else f"It does NOT fit in {limit}."
     if record["min_ranks"] not in (None, 1):
         verdict += f" The fewest ranks that fit: {record['min_ranks']}."
-    described = tables.system_text(_shared([member["system"] for member in members]))
+    system = record["system"]
+    if "formula" not in system:
+        system = _shared([member["system"] for member in members])
+    described = tables.system_text(system)
     return [
         paragraph(tables.name_of(record), "bold"),
         *([paragraph(described)] if described else []),

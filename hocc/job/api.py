@@ -10,7 +10,8 @@ from typing import Any
 
 from hocc.core.runtime.record import Record
 from hocc.job import describe
-from hocc.job.input.schema import Job, job_from_dict, job_without_molecule, load_job
+from hocc.job.input.job import Job
+from hocc.job.input.schema import job_from_dict, job_without_molecule, load_job
 from hocc.job.results.recorder import Display
 from hocc.job.runner import Calculation, check_outputs
 from hocc.job.scf.mean_field import hamiltonian_of, read_mean_field

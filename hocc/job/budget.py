@@ -11,7 +11,8 @@ from hocc.core.integrals.hamiltonian import System
 from hocc.core.options import Resources
 from hocc.core.runtime.machine import MemoryLimit, default_threads, memory_limit, usable_cores
 from hocc.core.runtime.mpi import Communicator, MpiCommunicator
-from hocc.job.input.schema import Job
+from hocc.core.runtime.record import ResourcesRecord
+from hocc.job.input.job import Job
 from hocc.job.results.units import size_text
 
 # Resident sizes that no method controls.
@@ -71,6 +72,15 @@ class Budget:
     def working(self) -> int:
         """Bytes that are left for the SCF or the method."""
         return max(self.limit.size - self.overhead, 0)
+
+    def record(self, ranks: int) -> ResourcesRecord:
+        """As the result of a run on so many ranks has it."""
+        return {
+            "threads": self.threads,
+            "ranks": ranks,
+            "memory": self.limit.size,
+            "memory_source": self.limit.source,
+        }
 
     def on(self, ranks: int) -> Budget:
         """The same limits for each of so many ranks."""

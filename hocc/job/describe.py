@@ -16,6 +16,7 @@ from threadpoolctl import threadpool_info
 from hocc.core.integrals.hamiltonian import Hamiltonian, System
 from hocc.core.options import Tuning
 from hocc.core.runtime.record import (
+    FORMAT,
     AtomRecord,
     MoleculeRecord,
     Record,
@@ -23,7 +24,7 @@ from hocc.core.runtime.record import (
     SystemRecord,
 )
 from hocc.core.tensors import kernel
-from hocc.job.input.schema import Job
+from hocc.job.input.job import Job
 from hocc.job.molecule.problem import Problem
 from hocc.job.results.identity import hill_formula
 from hocc.job.results.result import ResultFile, plain
@@ -33,6 +34,18 @@ from hocc.version import __version__
 
 _ANGSTROM = 0.52917721092  # per bohr, as in PySCF
 _LIBRARIES = ("numpy", "scipy", "pyscf", "h5py", "pytblis", "mpi4py")
+
+
+def opening(job: Job, resources: ResourcesRecord) -> Record:
+    """What a result holds before anything is known but the job."""
+    return {
+        "format": FORMAT,
+        "method": job.method.name,
+        "title": job.title,
+        "system": {},
+        "options": {key: getattr(job.method, key) for key in sorted(job.entry.keys)},
+        "resources": resources,
+    }
 
 
 def system_record(system: System) -> SystemRecord:

@@ -17,7 +17,8 @@ from hocc.core.tensors.rate import gemm_rate
 from hocc.job.budget import Budget, why_serial
 from hocc.job.describe import problem_record, system_record
 from hocc.job.fewest_ranks import fewest_ranks
-from hocc.job.input.schema import Job, job_without_molecule
+from hocc.job.input.job import Job
+from hocc.job.input.schema import job_without_molecule
 from hocc.job.molecule.prepare import prepare
 from hocc.job.planning import JobPlan, Planner
 from hocc.job.results.files import stored_orbitals
@@ -126,12 +127,7 @@ def _estimate(job: Job, system: System, ranks: int, notes: list[str]) -> Estimat
         "stages": stages,
         "seconds": sum(stage["seconds"] for stage in stages),
         "gemm_rate": rate,
-        "resources": {
-            "threads": budget.threads,
-            "ranks": ranks,
-            "memory": budget.limit.size,
-            "memory_source": budget.limit.source,
-        },
+        "resources": budget.record(ranks),
         "scf_memory": budget.peak(plan.scf),
         "tuning": plan.in_force,
         "notes": notes,

@@ -18,7 +18,7 @@ from hocc.core.options import Tolerances, Tuning
 from hocc.core.runtime.mpi import Communicator
 from hocc.job.budget import Budget, storage_notes
 from hocc.job.describe import tuning_in_force, unused_tuning
-from hocc.job.input.schema import Job
+from hocc.job.input.job import Job
 from hocc.job.scf.cost import scf_cost
 
 # Beyond these, more only takes time.

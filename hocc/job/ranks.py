@@ -18,7 +18,7 @@ from hocc.core.runtime.mpi import Communicator, DismissedError, MpiCommunicator
 from hocc.core.runtime.record import RankRecord
 from hocc.core.runtime.threads import limited_threads
 from hocc.job.budget import Budget
-from hocc.job.input.schema import Job
+from hocc.job.input.job import Job
 from hocc.job.molecule.prepare import prepare
 
 Orders = dict[str, Any]

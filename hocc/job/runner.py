@@ -15,11 +15,11 @@ from hocc.core.errors import ConvergenceError, HoccError, InputError, MemoryLimi
 from hocc.core.integrals.hamiltonian import Hamiltonian, System
 from hocc.core.runtime.checkpoint import Checkpoint
 from hocc.core.runtime.mpi import Communicator
-from hocc.core.runtime.record import FORMAT, Record, Status
+from hocc.core.runtime.record import Record, Status
 from hocc.core.runtime.threads import limited_threads
 from hocc.job import describe
 from hocc.job.budget import Budget, shortfall, why_serial
-from hocc.job.input.schema import Job
+from hocc.job.input.job import Job
 from hocc.job.input.text import Notify
 from hocc.job.molecule.prepare import prepare
 from hocc.job.planning import JobPlan, Planner
@@ -60,21 +60,8 @@ class Calculation:
         self.record: Record = {}
         self.context = self.budget.context(job, self.comm)
         self.context.monitor = self.recorder
-        self.recorder.record = {
-            "format": FORMAT,
-            "method": job.method.name,
-            "title": job.title,
-            "system": {},
-            "options": {key: getattr(job.method, key) for key in sorted(job.entry.keys)},
-            "resources": {
-                "threads": self.budget.threads,
-                "ranks": self.context.ranks,
-                "memory": self.budget.limit.size,
-                "memory_source": self.budget.limit.source,
-            },
-            "broadening": job.output.broadening,
-            "stages": [],
-        }
+        self.recorder.record = describe.opening(job, self.budget.record(self.context.ranks))
+        self.recorder.record.update({"broadening": job.output.broadening, "stages": []})
         self.context.record = self.recorder.record
 
     def check_memory(self, system: System, margin: float = 1.0) -> JobPlan:

@@ -21,7 +21,7 @@ from hocc.core.runtime.checkpoint import Checkpoint
 from hocc.core.runtime.mpi import Communicator
 from hocc.core.runtime.record import CandidateRecord
 from hocc.job.budget import Budget
-from hocc.job.input.schema import Job
+from hocc.job.input.job import Job
 from hocc.job.input.text import Notify
 from hocc.job.molecule.problem import Problem
 from hocc.job.results.units import size_text

@@ -13,20 +13,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hocc.core.distributed.block_partitions import ByOccupiedTuple, OwnerComputes
+from hocc.core.distributed.classify import classify, exchange_key
 from hocc.core.distributed.exchange import Exchange
-from hocc.core.distributed.partition import (
-    ByOccupiedTuple,
-    ByVirtualSlab,
-    OwnerComputes,
-    OwnerJoins,
-    Partition,
-    Policy,
-    SplitReplicated,
-    classify,
-    cost,
-    exchange_key,
-)
+from hocc.core.distributed.partition import OwnerJoins, Partition, Policy, SplitReplicated
 from hocc.core.distributed.shards import ShardLayout, offsets, shard_layout
+from hocc.core.distributed.slab_partition import ByVirtualSlab
+from hocc.core.distributed.steps import cost
 from hocc.core.equations.program import Symbol, Term, symbols_of
 from hocc.core.equations.spaces import Array, Spaces, is_virtual
 from hocc.core.runtime.mpi import MESSAGE_BYTES, Communicator, Transfer

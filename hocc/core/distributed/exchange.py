@@ -8,8 +8,10 @@ from math import ceil, prod
 
 import numpy as np
 
-from hocc.core.distributed.partition import BlockPartition, ByVirtualSlab, Partition
+from hocc.core.distributed.block_partitions import BlockPartition
+from hocc.core.distributed.partition import Partition
 from hocc.core.distributed.shards import offsets
+from hocc.core.distributed.slab_partition import ByVirtualSlab
 from hocc.core.equations.program import Symbol
 from hocc.core.equations.spaces import Array, Integers
 from hocc.core.runtime.mpi import Communicator, Transfer

@@ -13,13 +13,13 @@ from typing import Any
 import h5py
 
 from hocc.core.runtime.signals import HeldSignal, hold_signals
-from hocc.core.runtime.storage import PIECE_BYTES
+from hocc.core.runtime.storage import PIECE_BYTES, Seekable
 
 PARTIAL = ".partial"
 _LAST_WRITE = 3.0  # seconds that a write gets to finish after a signal
 
 
-class _Sink:
+class _Sink(Seekable):
     """A file for h5py that holds its first error back.
 
     HDF5 cannot close a file after a failed write, and may then crash the process at exit.
@@ -28,17 +28,7 @@ class _Sink:
 
     def __init__(self, descriptor: int, held: HeldSignal) -> None:
         self.descriptor, self.held = descriptor, held
-        self.position = 0
-        self.size = 0
         self.error: BaseException | None = None
-
-    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
-        origins = {os.SEEK_SET: 0, os.SEEK_CUR: self.position, os.SEEK_END: self.size}
-        self.position = origins[whence] + offset
-        return self.position
-
-    def tell(self) -> int:
-        return self.position
 
     def read(self, size: int) -> bytes:
         data = os.pread(self.descriptor, size, self.position).ljust(size, b"\0")

@@ -118,16 +118,10 @@ def move(old: Path, new: Path) -> Path:
     return new
 
 
-class _Source:
-    """A file for h5py that remembers an error of the file system, which HDF5 may disguise."""
+class Seekable:
+    """The position in a file of `size` bytes, as h5py asks for it."""
 
-    def __init__(self, raw: io.FileIO, held: HeldSignal) -> None:
-        self.raw, self.held = raw, held
-        self.position = 0
-        self.size = raw.seek(0, os.SEEK_END)
-        # Not the error itself: its traceback would keep HDF5's objects alive until after Python
-        # has ended, and closing them then crashes the process.
-        self.failure: tuple[int | None, str | None] | None = None
+    position = size = 0
 
     def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
         origins = {os.SEEK_SET: 0, os.SEEK_CUR: self.position, os.SEEK_END: self.size}
@@ -136,6 +130,17 @@ class _Source:
 
     def tell(self) -> int:
         return self.position
+
+
+class _Source(Seekable):
+    """A file for h5py that remembers an error of the file system, which HDF5 may disguise."""
+
+    def __init__(self, raw: io.FileIO, held: HeldSignal) -> None:
+        self.raw, self.held = raw, held
+        self.size = raw.seek(0, os.SEEK_END)
+        # Not the error itself: its traceback would keep HDF5's objects alive until after Python
+        # has ended, and closing them then crashes the process.
+        self.failure: tuple[int | None, str | None] | None = None
 
     def read(self, size: int) -> bytes:
         data = bytearray(size)

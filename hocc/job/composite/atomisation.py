@@ -10,7 +10,7 @@ from itertools import pairwise
 from hocc.core.errors import InputError
 from hocc.core.runtime.record import AtomisationRecord, FreeAtomRecord, MemberRecord, Record
 from hocc.job.composite.species import Species, free_atom
-from hocc.job.input.schema import Job
+from hocc.job.input.job import Job
 from hocc.job.input.terms import Thermochemistry, split_energy
 from hocc.job.results.units import in_hartree
 from hocc.job.study.recipe import Need, Recipe

@@ -11,7 +11,7 @@ from hocc.core.runtime.record import MemberRecord, Record
 from hocc.job.composite.species import LAST_ATOM, Species, with_sets
 from hocc.job.composite.spin_orbit import spin_orbit_energy
 from hocc.job.composite.terms import Calculation, Step, steps_of
-from hocc.job.input.schema import Job, ordinary
+from hocc.job.input.job import Job, ordinary
 from hocc.job.input.terms import split_energy
 from hocc.job.input.text import silent
 from hocc.job.molecule.basis import load_basis

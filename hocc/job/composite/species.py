@@ -10,7 +10,7 @@ from pathlib import Path
 from pyscf.data.elements import ELEMENTS
 
 from hocc.core.errors import InputError
-from hocc.job.input.schema import Job
+from hocc.job.input.job import Job
 from hocc.job.input.tables import Basis, Molecule, Reference
 from hocc.job.input.text import silent
 from hocc.job.molecule.atoms import Atom, element_of

@@ -11,7 +11,7 @@ from pyscf.data.elements import ELEMENTS
 
 from hocc.core.errors import InputError
 from hocc.core.runtime.record import Record
-from hocc.job.input.schema import Job
+from hocc.job.input.job import Job
 from hocc.job.input.terms import Formula, Quantity, Side, Term
 from hocc.job.input.text import excerpt
 from hocc.job.molecule.atoms import DUMMY, element_of

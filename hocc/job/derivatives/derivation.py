@@ -16,7 +16,7 @@ from hocc.job.derivatives.stencils import Stencil, cartesian_hessian
 from hocc.job.derivatives.structure import structure_of
 from hocc.job.derivatives.surface import Surface
 from hocc.job.derivatives.vibrations import Mode, mass_frame, normal_modes, zero_point_energy
-from hocc.job.input.schema import Job
+from hocc.job.input.job import Job
 from hocc.job.runner import status_of
 from hocc.job.study.points import Point
 from hocc.job.study.summary import listed, worst

@@ -12,7 +12,7 @@ from pyscf import scf
 from hocc.core.equations.spaces import Array
 from hocc.core.errors import HoccError
 from hocc.core.runtime.checkpoint import Checkpoint
-from hocc.job.input.schema import Job, ordinary
+from hocc.job.input.job import Job, ordinary
 from hocc.job.input.tables import Basis
 from hocc.job.molecule.prepare import prepare
 from hocc.job.molecule.problem import Problem

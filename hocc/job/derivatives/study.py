@@ -10,18 +10,15 @@ from typing import cast
 from hocc.core.equations.spaces import Array
 from hocc.core.errors import InputError
 from hocc.core.runtime.checkpoint import Checkpoint
-from hocc.core.runtime.mpi import Communicator
 from hocc.core.runtime.record import MemberRecord
 from hocc.core.runtime.threads import limited_threads
-from hocc.job.budget import Budget
 from hocc.job.composite.atomisation import at_zero_kelvin
 from hocc.job.derivatives import files
 from hocc.job.derivatives.derivation import Derivation
 from hocc.job.derivatives.model_hessian import model_hessian
 from hocc.job.describe import source_of
-from hocc.job.input.schema import Job
+from hocc.job.input.job import Job
 from hocc.job.molecule.prepare import prepare
-from hocc.job.results.recorder import Display
 from hocc.job.study.driver import Study
 from hocc.job.study.points import Point
 from hocc.job.study.tasks import naming
@@ -36,22 +33,13 @@ class DerivativeStudy(Study):
     It keeps no state but its members: a second run takes the same steps, and finds them done.
     """
 
-    def __init__(
-        self,
-        job: Job,
-        display: Display | None = None,
-        *,
-        fresh: bool = False,
-        comm: Communicator | None = None,
-        budget: Budget | None = None,
-    ) -> None:
-        super().__init__(job, display, fresh=fresh, comm=comm, budget=budget)
+    def _set_up(self) -> None:
         self.derivations = []
         for point in self.points:
             with naming(point.name):
                 self.derivations.append(Derivation(point, self._guess))
         self._check_files()
-        if job.method.dboc:
+        if self.job.method.dboc:
             self.recorder.note(
                 "The DBOC is that of the central geometry, and enters no derivative."
             )

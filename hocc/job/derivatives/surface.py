@@ -10,14 +10,9 @@ from pyscf.data.nist import BOHR
 
 from hocc.core.equations.spaces import Array
 from hocc.core.errors import InputError
-from hocc.job.derivatives.stencils import (
-    Stencil,
-    field_stencil,
-    gradient_stencil,
-    hessian_stencil,
-)
+from hocc.job.derivatives.stencils import Stencil, field_stencil, gradient_stencil, hessian_stencil
 from hocc.job.derivatives.symmetry import Symmetry, irrep_projectors, subframe
-from hocc.job.input.schema import Job
+from hocc.job.input.job import Job
 from hocc.job.input.tables import Molecule, Reference
 from hocc.job.input.text import silent
 from hocc.job.molecule.atoms import Atom

@@ -2,94 +2,33 @@
 
 from __future__ import annotations
 
-import dataclasses
 import json
 import numbers
 import os
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from pydantic import ValidationError
 
 from hocc.core.errors import InputError
-from hocc.core.options import Output, Resources, Table, Tuning
-from hocc.job.input.derivatives import Derivatives
+from hocc.core.options import Table
+from hocc.job.input.conflicts import check_conflicts
+from hocc.job.input.job import SOURCES, Job
 from hocc.job.input.keys import expected, users_of
-from hocc.job.input.scan import Scan, read_scan
-from hocc.job.input.tables import TABLES, Basis, Molecule, Reference
-from hocc.job.input.terms import Side, Term, Thermochemistry, recipe_text
-from hocc.job.input.text import excerpt, nearest, normalized, read_text, suggest
+from hocc.job.input.scan import read_scan
+from hocc.job.input.tables import TABLES
+from hocc.job.input.terms import Side, Term, recipe_text
+from hocc.job.input.text import excerpt, normalized, read_text, suggest
 from hocc.job.input.toml import line_of, parse_assignment, parse_toml
-from hocc.methods.catalog import Method, find_method, parse_method
+from hocc.job.input.unknown_keys import SHORT_FORMS, advice
+from hocc.methods.catalog import find_method, parse_method
 from hocc.methods.options import WAVEFUNCTIONS, MethodOptions
 
-_SOURCES = ("geometry", "file", "files", "fcidump")
-_SHORT_FORMS = ("basis", "method")
 _UNREAD = {"molecule": {"geometry": "unread"}, "basis": "unread"}
 _SPELLINGS = {"atomization": "atomisation", "optimise": "optimize"}
 _MOST_TERMS = 100
-# What other programs call a key.
-_FOREIGN = {
-    "spin": "molecule.multiplicity (2S + 1)",
-    "mult": "molecule.multiplicity",
-    "atom": "molecule.geometry",
-    "atoms": "molecule.geometry",
-    "xyz": "molecule.file",
-    "frozen": "method.frozen_core",
-    "nroots": "method.singlets, method.triplets, method.doublets or method.states",
-    "maxiter": "method.max_iterations",
-    "max_cycle": "method.max_iterations",
-    "conv_tol": "method.energy_tolerance",
-    "irrep_nelec": "reference.occupation",
-    "nproc": "resources.threads",
-}
-
-
-@dataclass(frozen=True)
-class Job:
-    """A checked job. Its method name is the catalog's and its paths are absolute."""
-
-    title: str
-    molecule: Molecule
-    basis: Basis
-    reference: Reference
-    method: MethodOptions
-    resources: Resources
-    tuning: Tuning
-    output: Output
-    text: str  # of the job file; JSON for a job given as a dictionary
-    overrides: tuple[str, ...]  # the --set assignments applied to that text
-    path: Path | None  # the job file
-    folder: Path  # what relative paths start from
-    scan: Scan = dataclasses.field(default_factory=dict)
-    terms: tuple[Term, ...] = ()  # of a composite method
-    thermochemistry: Thermochemistry = dataclasses.field(default_factory=Thermochemistry)
-    derivatives: Derivatives = dataclasses.field(default_factory=Derivatives)
-    # Set by a scan, where a point would by itself put the group `molecule.symmetry` on other axes.
-    axes: tuple[tuple[float, ...], ...] | None = None
-    # Set for the points of a finite difference: a uniform electric field in atomic units, and the
-    # choice of state at the centre, whose SCF solution they must follow.
-    field: tuple[float, ...] | None = None
-    follows: str = ""
-
-    @property
-    def is_study(self) -> bool:
-        """Whether it stands for several ordinary jobs."""
-        several_geometries = self.scan or self.molecule.files
-        several_jobs = self.terms or self.thermochemistry.atomisation or self.derivatives.wanted
-        return bool(several_geometries or several_jobs)
-
-    @property
-    def entry(self) -> Method:
-        """The method's row of the catalog."""
-        return find_method(self.method.name)
-
-
-def ordinary(job: Job) -> Job:
-    """The job of one geometry, without the tables that ask for more than one run of it."""
-    return replace(job, terms=(), thermochemistry=Thermochemistry(), derivatives=Derivatives())
 
 
 def load_job(path: str | os.PathLike[str], overrides: Iterable[str] = ()) -> Job:
@@ -163,7 +102,7 @@ def _assign(data: dict[str, Any], assignment: str) -> None:
         keys[:2] = "scan", next((n for n in spellings if n.lower() == keys[1].lower()), keys[1])
     else:
         keys[:2] = (_SPELLINGS.get(name.lower(), name.lower()) for name in keys[:2])
-    if len(keys) == 1 and keys[0] in _SHORT_FORMS and isinstance(value, str):
+    if len(keys) == 1 and keys[0] in SHORT_FORMS and isinstance(value, str):
         keys.append("name")
     if keys == ["title"]:
         value = str(value)
@@ -172,34 +111,10 @@ def _assign(data: dict[str, Any], assignment: str) -> None:
         table = table.setdefault(name, {})
         if not isinstance(table, dict):
             raise InputError(f"--set {excerpt(assignment)}: {name} is not a table.")
-    if keys[:-1] == ["molecule"] and keys[-1] in _SOURCES:
-        for source in _SOURCES:
+    if keys[:-1] == ["molecule"] and keys[-1] in SOURCES:
+        for source in SOURCES:
             table.pop(source, None)
     table[keys[-1]] = value
-
-
-def _unknown(table: str, name: str, known: Iterable[str]) -> str:
-    """What to do about a key that is not one of those `known` in `table`."""
-    known, place = list(known), "[[term]]" if table.startswith("term") else f"[{table}]"
-    if place == "[[term]]" and name == "method":
-        return "a term names its method with level; the job's own goes above the first table."
-    if table == "basis" and name == "file":
-        return "a basis file is given as basis.name, or for one element in basis.elements."
-    if table and name in (*TABLES, "title", "scan"):
-        if name in _SHORT_FORMS or name == "title":
-            return f"this top-level key has slipped under {place}; move it above the first table."
-        return f"{name} is a table of its own; start it with [{name}]."
-    homes = [f"[{other}]" for other, model in TABLES.items() if name in model.model_fields]
-    if homes:
-        return f"this key belongs under {' or '.join(homes)}."
-    if name in _FOREIGN:
-        return f"there is no such key; use {_FOREIGN[name]}."
-    elsewhere = {k: other for other, model in TABLES.items() for k in model.model_fields}
-    if hint := suggest(name, known):
-        return f"there is no such key.{hint}"
-    if near := nearest(name, elsewhere, 0.8):
-        return f'there is no such key. Did you mean "{near}"? It belongs under [{elsewhere[near]}].'
-    return f"there is no such key. {place if table else 'The top level'} takes {', '.join(known)}."
 
 
 @dataclass(frozen=True)
@@ -221,7 +136,7 @@ class _Reader:
         values = _lower(values, f"{table}.")
         for name in values:
             if name not in model.model_fields:
-                raise self.error(table, name, _unknown(table, name, model.model_fields))
+                raise self.error(table, name, advice(table, name, model.model_fields))
         try:
             return model.model_validate(values, context={"folder": self.folder})
         except ValidationError as failure:
@@ -304,7 +219,7 @@ class _Reader:
     def job(self, tables: Mapping[str, Any], overrides: tuple[str, ...]) -> Job:
         data = _lower(tables)
         for name, value in data.items():
-            if name in _SHORT_FORMS and isinstance(value, str):
+            if name in SHORT_FORMS and isinstance(value, str):
                 data[name] = {"name": value}
             elif isinstance(value, dict) and name != "scan":
                 data[name] = _lower(value, f"{name}.")
@@ -316,7 +231,7 @@ class _Reader:
         scan = read_scan(data.pop("scan")) if "scan" in data else {}
         for name in data:
             if name not in (*TABLES, "term"):
-                raise self.error("", name, _unknown("", name, ["title", *TABLES, "scan", "term"]))
+                raise self.error("", name, advice("", name, ["title", *TABLES, "scan", "term"]))
         parts = {
             name: self.table(name, model, data.get(name, {})) for name, model in TABLES.items()
         }
@@ -341,110 +256,5 @@ class _Reader:
             path=self.path,
             folder=self.folder,
         )
-        self.check_source(job)
-        self.check_thermochemistry(job)
-        self.check_derivatives(job)
-        self.check_output(job)
+        check_conflicts(job, self.error)
         return job
-
-    def check_source(self, job: Job) -> None:
-        given = [name for name in _SOURCES if getattr(job.molecule, name) is not None]
-        if len(given) != 1:
-            found = f"it has {' and '.join(given)}" if given else "it has none"
-            raise InputError(
-                f"[molecule] needs exactly one of geometry, file, files and fcidump; {found}."
-            )
-        if job.molecule.fcidump is None:
-            if not (job.basis.name or job.basis.elements or job.terms):
-                raise InputError('The job names no basis. Add, for example, basis = "cc-pVDZ".')
-            return
-        if job.basis.model_fields_set:
-            raise self.error("", "basis", "an FCIDUMP brings its own integrals; remove the basis.")
-        conflicts = (
-            ("", "scan", job.scan, "remove this table"),
-            ("", "method", job.terms, "a composite method needs a geometry"),
-            ("thermochemistry", "atomisation", job.thermochemistry.atomisation, "remove this key"),
-            ("", "derivatives", job.derivatives.model_fields_set, "remove this table"),
-            ("molecule", "charge", job.molecule.charge, "change NELEC in the file"),
-            ("molecule", "variables", job.molecule.variables, "remove this key"),
-            ("molecule", "symmetry_tolerance", job.molecule.symmetry_tolerance, "remove this key"),
-            ("method", "frozen_core", job.method.frozen_core is True, "give a number of orbitals"),
-            ("method", "edge", job.method.edge, "use core_orbitals"),
-            ("method", "state_moments", job.method.state_moments, "remove this key"),
-            ("method", "oscillator_strengths", job.method.oscillator_strengths, "remove this key"),
-            ("output", "molden", job.output.molden, "remove this key"),
-        )
-        for table, name, used, remedy in conflicts:
-            if used:
-                raise self.error(table, name, f"an FCIDUMP has no atoms; {remedy}.")
-
-    def check_thermochemistry(self, job: Job) -> None:
-        table = job.thermochemistry
-        if table.zero_point_energy is not None and not table.atomisation:
-            message = "it enters only the atomisation energy; add atomisation = true."
-            raise self.error("thermochemistry", "zero_point_energy", message)
-        if table.spin_orbit is not None and all(t.quantity != "spin-orbit" for t in job.terms):
-            message = f"{job.method.name} has no term of this quantity; remove this key."
-            raise self.error("thermochemistry", "spin_orbit", message)
-        for name in table.by_molecule:
-            if job.molecule.files is None:
-                message = 'a table goes with molecule.files; give one value, as in "13 kcal/mol".'
-                raise self.error("thermochemistry", name, message)
-
-    def check_derivatives(self, job: Job) -> None:
-        table, method = job.derivatives, job.method
-        for name in sorted(table.model_fields_set & {"gradient_tolerance", "max_steps"}):
-            if not table.optimize:
-                raise self.error("derivatives", name, "this key goes with optimize = true.")
-        if table.isotopes is not None and not (table.optimize or table.frequencies or job.scan):
-            message = "masses enter only optimize, frequencies and the scan of a diatomic."
-            raise self.error("derivatives", "isotopes", message)
-        if not table.wanted:
-            return
-        if job.entry.needs_states or job.entry.family == "distance":
-            message = (
-                f"{method.name} is no ground-state energy; use HF, MP2, CC, UCC or a composite."
-            )
-            raise self.error("derivatives", table.wanted[0], message)
-        for name in ("singlets", "triplets", "states"):
-            if getattr(method, name):
-                raise self.error("method", name, "derivatives are of the ground state; remove it.")
-        if method.fno_threshold is not None:
-            raise self.error(
-                "method",
-                "fno_threshold",
-                "the number of natural orbitals changes with the geometry and the field, so the "
-                "energy jumps and has no derivatives; remove this key.",
-            )
-        if job.tuning.precision != "double" and "precision" in job.tuning.model_fields_set:
-            raise self.error("tuning", "precision", "derivatives need double; remove this key.")
-        if table.optimize and job.scan:
-            message = "no variable is held fixed, so all points of [scan] would end alike."
-            raise self.error("derivatives", "optimize", message)
-
-    def check_output(self, job: Job) -> None:
-        if job.output.spectrum:
-            if job.is_study:
-                remedy = "draw a member's with `hocc show MEMBER.h5 --spectrum FILE`"
-                raise self.error("output", "spectrum", f"a study has no one spectrum; {remedy}.")
-            if not job.entry.has_states:
-                raise self.error(
-                    "output", "spectrum", f"{job.method.name} gives no excited states."
-                )
-            if not (job.method.asks_for_states or job.entry.default_states):
-                raise self.error("output", "spectrum", "ask for states under [method].")
-        files = {
-            "the job file": job.path,
-            "molecule.file": job.molecule.file,
-            "molecule.fcidump": job.molecule.fcidump,
-            "method.wavefunction": Path(job.method.wavefunction),
-            "basis.name": job.folder / job.basis.name.replace("\0", "") if job.basis.name else None,
-        }
-        taken = {os.path.realpath(file): role for role, file in files.items() if file}
-        for name in ("file", "spectrum", "molden"):
-            if file := getattr(job.output, name):
-                role = taken.setdefault(os.path.realpath(file), f"output.{name}")
-                if role != f"output.{name}":
-                    raise self.error(
-                        "output", name, f"this would overwrite {role}; choose another name."
-                    )

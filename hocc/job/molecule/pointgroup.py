@@ -13,12 +13,13 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from pyscf import gto, symm
+from pyscf import symm
 from pyscf.data.nist import BOHR
 from pyscf.symm.param import CHARACTER_TABLE, D2H_OPS, OPERATOR_TABLE
 
 from hocc.core.equations.spaces import Array
 from hocc.core.errors import InputError
+from hocc.core.integrals.adapted import shell_matrix
 from hocc.core.integrals.hamiltonian import IRREP_NAMES, Irreps
 from hocc.job.input.tables import GROUPS
 from hocc.job.input.text import Notify
@@ -239,30 +240,12 @@ def frame_of(mol: Any) -> Frame:
     return frame if holds(frame, mol.elements, mol.atom_coords(), 1e-8) else NO_SYMMETRY
 
 
-def _shell_matrix(momentum: int, cartesian: bool, operation: Array) -> Array:
-    """How the functions of one shell mix under an operation, fitted exactly on sample points."""
-    powers = np.array(
-        [
-            (x, y, momentum - x - y)
-            for x in range(momentum, -1, -1)
-            for y in range(momentum - x, -1, -1)
-        ]
-    )
-    points = np.random.default_rng(0).normal(size=(4 * len(powers), 3))
-    points /= np.linalg.norm(points, axis=1)[:, None]
-    before, after = ((p[:, None] ** powers).prod(axis=2) for p in (points, points @ operation))
-    if not cartesian:
-        before, after = before @ gto.cart2sph(momentum), after @ gto.cart2sph(momentum)
-    matrix = np.linalg.lstsq(before, after, rcond=None)[0]
-    return np.where(abs(matrix - matrix.round()) < 1e-12, matrix.round(), matrix)
-
-
 def ao_matrix(mol: Any, frame: Frame, operation: Array) -> Array:
     """The operation's action on AO coefficients."""
     images = images_of(mol.elements, mol.atom_coords() - frame.origin, operation, np.inf)
     assert images is not None
     momenta = {mol.bas_angular(shell) for shell in range(mol.nbas)}
-    blocks = {momentum: _shell_matrix(momentum, mol.cart, operation.T) for momentum in momenta}
+    blocks = {momentum: shell_matrix(momentum, mol.cart, operation.T) for momentum in momenta}
     starts, offsets = mol.aoslice_by_atom()[:, 2], mol.ao_loc_nr()
     matrix = np.zeros((mol.nao, mol.nao))
     for shell in range(mol.nbas):

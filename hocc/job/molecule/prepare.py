@@ -11,7 +11,7 @@ from pyscf import gto
 
 from hocc.core.errors import InputError
 from hocc.core.runtime.machine import memory_limit
-from hocc.job.input.schema import Job
+from hocc.job.input.job import Job
 from hocc.job.input.text import Notify, read_text, silent
 from hocc.job.input.toml import line_of
 from hocc.job.molecule.atoms import Atom

@@ -6,7 +6,7 @@ from typing import Any
 
 from hocc.core.errors import InputError, MemoryLimitError
 from hocc.core.runtime.machine import memory_limit
-from hocc.job.input.schema import Job
+from hocc.job.input.job import Job
 from hocc.job.molecule.problem import core_orbitals_by_atom
 
 MAX_FUNCTIONS = 5000

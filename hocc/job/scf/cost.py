@@ -7,7 +7,7 @@ import numpy as np
 from hocc.core.costs import StageCost
 from hocc.core.integrals.hamiltonian import System
 from hocc.core.integrals.sizes import PairCount, Work
-from hocc.job.input.schema import Job
+from hocc.job.input.job import Job
 from hocc.job.scf.determinant import hessian_block_bytes, hessian_fits
 
 _FOCK_BUILDS = {"RHF": 14, "UHF": 17, "ROHF": 17}  # typical, with the search for lower states

@@ -15,7 +15,7 @@ from hocc.core.equations.spaces import Array
 from hocc.core.errors import ConvergenceError
 from hocc.core.integrals.ao import AOIntegrals
 from hocc.core.integrals.hamiltonian import Hamiltonian, System
-from hocc.job.input.schema import Job
+from hocc.job.input.job import Job
 from hocc.job.input.text import Notify, silent
 from hocc.job.molecule.prepare import prepare
 from hocc.job.molecule.problem import Problem

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from hocc.core.errors import InputError
 from hocc.core.runtime.mpi import Communicator
-from hocc.job.input.schema import Job
+from hocc.job.input.job import Job
 from hocc.job.results.recorder import Display
 from hocc.job.runner import Run
 

@@ -13,14 +13,14 @@ from typing import cast
 
 from hocc.core.errors import ConvergenceError, HoccError, InputError, MemoryLimitError
 from hocc.core.runtime.mpi import Communicator
-from hocc.core.runtime.record import FORMAT, MemberRecord, Record, Status
+from hocc.core.runtime.record import MemberRecord, Record, Status
 from hocc.job import describe
 from hocc.job.budget import Budget
 from hocc.job.composite.atomisation import Atomisation
 from hocc.job.composite.method import Composite
 from hocc.job.derivatives.curves import Curves
+from hocc.job.input.job import Job
 from hocc.job.input.scan import check_size
-from hocc.job.input.schema import Job
 from hocc.job.results.files import clear_for_summary
 from hocc.job.results.locks import locked
 from hocc.job.results.recorder import Display, Recorder
@@ -86,23 +86,14 @@ class Study:
         self._names: dict[str, dict[str, str]] = {}  # of each point's members, by their labels
         self._progress = RoundProgress(self.recorder.display)
         self._summarised = self._summary_seconds = 0.0  # when it was last done, and in how long
-        self.recorder.record = {
-            "format": FORMAT,
-            "method": job.method.name,
-            "title": job.title,
-            "system": {},
-            "options": {key: getattr(job.method, key) for key in sorted(job.entry.keys)},
-            "resources": {
-                "threads": self.budget.threads,
-                "ranks": self.pool.comm.size,
-                "memory": self.budget.limit.size,
-                "memory_source": self.budget.limit.source,
-            },
-            "unit": job.output.unit,
-            "members": [],
-        }
+        self.recorder.record = describe.opening(job, self.budget.record(self.pool.comm.size))
+        self.recorder.record.update({"unit": job.output.unit, "members": []})
         if job.basis.name and not job.terms:
             self.recorder.record["system"]["basis"] = job.basis.name
+        self._set_up()
+
+    def _set_up(self) -> None:
+        """What a kind of study checks and prepares beyond its points."""
 
     def __enter__(self) -> None:
         self._stack.callback(self.pool.close)

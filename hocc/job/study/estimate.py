@@ -7,7 +7,7 @@ from typing import Any
 
 from hocc.core.runtime.mpi import Communicator
 from hocc.job.budget import Budget
-from hocc.job.input.schema import Job
+from hocc.job.input.job import Job
 from hocc.job.results.result import plain
 from hocc.job.study.driver import Study
 from hocc.job.study.member import Task
@@ -21,7 +21,8 @@ def estimate_study(kind: type[Study], job: Job, ranks: int = 1) -> dict[str, Any
     study = kind(job, comm=Communicator(0, ranks), budget=Budget.of(job.resources, here=False))
     runs = Counter[Task]()
     with study:
-        for points, times in study.forecast():
+        rounds = study.forecast()
+        for points, times in rounds:
             runs.update(dict.fromkeys(study.pool.add(study.members(points)), times))
         tasks = list(runs)
         study.pool.estimate(tasks)
@@ -30,6 +31,9 @@ def estimate_study(kind: type[Study], job: Job, ranks: int = 1) -> dict[str, Any
     remaining = [seconds[task] for task in tasks if task.record is None]
     fewest = [cost.fewest_ranks for cost in costs]
     start = study.recorder.record
+    if len(study.points) == 1:  # one molecule, whatever atoms and displacements it takes
+        first_round, _ = rounds[0]
+        start["system"] = study.result(first_round[0])["system"]
     record: dict[str, Any] = plain(
         {
             **{key: start.get(key) for key in ("format", "method", "title", "system", "resources")},

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from hocc.core.runtime.record import Record, Status, SystemRecord
-from hocc.job.input.schema import Job
+from hocc.job.input.job import Job
 from hocc.methods.catalog import METHODS
 
 _TOLERANCES = ("energy_tolerance", "residual_tolerance")

@@ -15,8 +15,8 @@ from pathlib import Path
 from typing import Any
 
 from hocc.core.errors import InputError
+from hocc.job.input.job import Job
 from hocc.job.input.scan import MAX_MEMBERS, Scan, check_size
-from hocc.job.input.schema import Job
 from hocc.job.input.terms import Thermochemistry
 from hocc.job.input.text import excerpt, silent, suggest
 from hocc.job.molecule.pointgroup import find_symmetry

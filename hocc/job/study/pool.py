@@ -14,18 +14,12 @@ from hocc.core.runtime.mpi import Communicator, MpiCommunicator
 from hocc.core.runtime.record import Record
 from hocc.core.runtime.threads import limited_threads
 from hocc.job.budget import Budget, why_serial
+from hocc.job.input.job import Job
 from hocc.job.input.scan import check_size
-from hocc.job.input.schema import Job
 from hocc.job.results.units import size_text
 from hocc.job.scf.following import Neighbour
 from hocc.job.study import tasks as planning
-from hocc.job.study.executors import (
-    Executor,
-    OtherProcess,
-    OtherRank,
-    ThisProcess,
-    collect_answers,
-)
+from hocc.job.study.executors import Executor, OtherProcess, OtherRank, ThisProcess, collect_answers
 from hocc.job.study.folder import MemberFolder
 from hocc.job.study.member import Cost, Member, Task
 from hocc.job.study.tasks import cost_of

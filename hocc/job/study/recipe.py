@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Protocol, cast
 
 from hocc.core.runtime.record import MemberRecord, Record, StateRecord
-from hocc.job.input.schema import Job, ordinary
+from hocc.job.input.job import Job, ordinary
 
 _STATE_FIELDS = ("spin", "irrep", "energy", "imaginary", "converged", "oscillator_strength")
 

@@ -15,7 +15,7 @@ from hocc.core.options import Output
 from hocc.job.budget import Budget
 from hocc.job.describe import problem_record
 from hocc.job.estimate import estimate_job
-from hocc.job.input.schema import Job
+from hocc.job.input.job import Job
 from hocc.job.molecule.prepare import prepare
 from hocc.job.runner import GUESS_MARGIN
 from hocc.job.study.member import Cost, Member, Task, serves

@@ -11,7 +11,7 @@ from hocc.core.runtime.checkpoint import Checkpoint
 from hocc.core.runtime.mpi import Communicator
 from hocc.core.runtime.record import FORMAT, Record, Status
 from hocc.job.budget import Budget
-from hocc.job.input.schema import Job
+from hocc.job.input.job import Job
 from hocc.job.input.text import silent
 from hocc.job.molecule.prepare import prepare
 from hocc.job.results.result import read_determinant

@@ -1,26 +1,12 @@
-"""Every method that a job can name, and all that there is to know about it.
-
-Other code asks a row, and never reads a method's name. Importing this loads no numerics.
-"""
+"""The rows of all methods."""
 
 from __future__ import annotations
 
-import re
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
-from difflib import get_close_matches
-from importlib import import_module
-from types import ModuleType
-from typing import TYPE_CHECKING, TypeVar
+from collections.abc import Sequence
+from typing import TypeVar
 
-from hocc.core.errors import InputError
+from hocc.methods.catalog.row import Method
 from hocc.methods.schemes import AdcScheme, CcScheme, EomScheme, UccScheme
-
-if TYPE_CHECKING:
-    from hocc.core.context import Context
-    from hocc.core.costs import Estimate
-    from hocc.core.integrals.hamiltonian import Hamiltonian, System
-    from hocc.methods.options import MethodOptions
 
 S = TypeVar("S")
 
@@ -40,103 +26,6 @@ _SOLVER_KEYS = frozenset({"name", "energy_tolerance", "residual_tolerance", "max
 _RECIPES = ("W4lite", "W4", "HEAT-345(Q)", "HEAT-345Q")
 _STATE_KEYS = frozenset({"singlets", "triplets", "states"})
 _ANY_REFERENCE = ("RHF", "UHF", "ROHF")
-_FAMILY_TITLES = {"cc": "coupled cluster", "eom": "EOM-CC", "adc": "ADC", "ucc": "UCC"}
-
-
-@dataclass(frozen=True)
-class Method:
-    """One row of the catalog."""
-
-    name: str
-    family: str
-    """The package under hocc.methods that runs it, or "composite"."""
-    references: tuple[str, ...]
-    """Those allowed; the first that suits the multiplicity is the default."""
-    keys: frozenset[str]
-    """The [method] keys that it reads."""
-    scheme: CcScheme | EomScheme | AdcScheme | UccScheme | None = None
-    """Its ranks or orders, for its family's driver."""
-    below: Method | None = None
-    """The level that is computed before it, and that it starts from."""
-    side_levels: tuple[str, ...] = ()
-    """Variants of its energy that it may also report. No increment is counted from these."""
-    correlated: bool = True
-    """False if it needs nothing beyond the SCF."""
-    distributed: bool = False
-    """Whether MPI ranks share the work."""
-    takes_part: bool = False
-    """Whether `--part` can share out its last stage among separate runs."""
-    states_kind: str = ""
-    """What its states are, such as "double ionization"; empty if it has none."""
-    needs_states: bool = False
-    """Whether it is of no use without excited states."""
-    default_states: int = 0
-    """How many states it finds if the job asks for none."""
-    takes_prefix: bool = False
-    """Whether a leading R, U or RO chooses the reference, as in UCCSD."""
-    makes_orbitals: bool = False
-    """Whether its driver always takes care of `output.molden`."""
-    has_recipe: bool = False
-    """Whether it is a composite method whose terms come with hocc."""
-
-    @property
-    def is_composite(self) -> bool:
-        """Whether its energy is a sum of terms, which a study computes by other methods."""
-        return self.family == "composite"
-
-    @property
-    def has_states(self) -> bool:
-        """Whether it can find excited, ionized or attached states."""
-        return bool(self.states_kind)
-
-    @property
-    def ladder(self) -> tuple[Method, ...]:
-        """The levels that a run passes through, ending with this one."""
-        return (*self.below.ladder, self) if self.below else (self,)
-
-    @property
-    def levels(self) -> tuple[str, ...]:
-        """The methods whose whole result a run of this one holds, from the lowest to itself."""
-        if isinstance(self.scheme, EomScheme):  # the lower levels' own lowest states may be others
-            return (*METHODS[self.scheme.ground_name].levels, self.name)
-        names = [method.name for method in self.ladder]
-        if isinstance(self.scheme, CcScheme):
-            names.insert(0, "MP2")
-        if self.correlated:
-            names.insert(0, "HF")
-        return tuple(names)
-
-    @property
-    def family_title(self) -> str:
-        """How messages name its whole family; its own name if the family has no title."""
-        return _FAMILY_TITLES.get(self.family, self.name)
-
-    @property
-    def package(self) -> str:
-        """The module with this method's `run` and `estimate`, and perhaps `derive`."""
-        return f"hocc.methods.{self.family}"
-
-    def driver(self) -> ModuleType:
-        """That module, loaded."""
-        return import_module(self.package)
-
-    def run(self, hamiltonian: Hamiltonian, context: Context[MethodOptions]) -> None:
-        """Compute the method, and report to `context`."""
-        path = context.output.molden if context.comm.rank == 0 else None
-        if path is not None and not (self.makes_orbitals or context.options.density):
-            from hocc.methods.molden import write_reference
-
-            write_reference(path, hamiltonian, context.monitor, hint="density" in self.keys)
-        self.driver().run(self.name, hamiltonian, context)
-
-    def estimate(self, system: System, context: Context[MethodOptions]) -> Estimate:
-        """What `run` would cost."""
-        estimate: Estimate = self.driver().estimate(self.name, system, context)
-        return estimate
-
-    def default_reference(self, multiplicity: int) -> str | None:
-        """The reference of a job that names none, if the method can treat this multiplicity."""
-        return next((r for r in self.references if multiplicity == 1 or r != "RHF"), None)
 
 
 def _coupled_cluster(
@@ -158,7 +47,7 @@ def _coupled_cluster(
         keys,
         scheme,
         below,
-        side_levels,
+        side_levels=side_levels,
         distributed=True,
         takes_part=takes_part,
         takes_prefix=True,
@@ -289,6 +178,7 @@ def _eom(
         keys,
         EomScheme(ground.name, ground.scheme, removed, depth, core_valence),
         below,
+        ground,
         distributed=True,
         states_kind=kind,
         needs_states=True,
@@ -362,79 +252,3 @@ def scheme_of(name: str, kind: type[S]) -> S:
     scheme = METHODS[name].scheme
     assert isinstance(scheme, kind), f"{name} has no {kind.__name__}"
     return scheme
-
-
-# Names
-
-
-def _spellings() -> dict[str, tuple[Method, str | None]]:
-    """Each accepted spelling, in lower case: the method, and the reference that it implies."""
-    spellings: dict[str, tuple[Method, str | None]] = {}
-    for name, method in METHODS.items():
-        spellings[name.lower()] = method, None
-        if method.takes_prefix:
-            for prefix in ("R", "U", "RO"):
-                if prefix + name not in METHODS:  # UCC3 is unitary coupled cluster
-                    spellings[(prefix + name).lower()] = method, prefix + "HF"
-    for spelling in [spelling for spelling in spellings if "ccsdtq" in spelling]:
-        spellings[spelling.replace("p", "5")] = spellings[spelling]  # as in CCSDTQ(5)
-    spellings["scf"] = spellings["hartree-fock"] = spellings["hf"]
-    spellings["rohf-mp2"] = spellings["romp2"]
-    return spellings
-
-
-_SPELLINGS = _spellings()
-_SEXTUPLES = re.compile(r"(r|u|ro)?ccsdtq[p5][(\[]?[h6]")
-
-
-def parse_method(name: str, key: str = "method.name") -> tuple[Method, str | None]:
-    """The method that `name` spells in any case, and the reference set by a leading R, U or RO."""
-    spelling = "".join(name.split()).lower().replace("λ", "lambda").replace(")lambda", ")_lambda")
-    if spelling in _SPELLINGS:
-        return _SPELLINGS[spelling]
-    if _SEXTUPLES.match(spelling):
-        raise InputError(
-            f'method.name: "{name}" needs sextuple excitations, and hocc ends at quintuples. '
-            'The highest level is "CCSDTQP".'
-        )
-    near = get_close_matches(spelling, [n.lower() for n in METHODS], n=3)
-    near.sort(key=lambda other: len(other) != len(spelling))  # a wrong letter before a missing one
-    hint = f' Did you mean "{_SPELLINGS[near[0]][0].name}"?' if near else ""
-    raise InputError(
-        f'{key}: there is no method "{name}".{hint} The methods are {", ".join(METHODS)}.'
-    )
-
-
-def find_method(name: str) -> Method:
-    """The catalog's row for `name`."""
-    return parse_method(name)[0]
-
-
-# Levels: the names of the energies in a result
-
-
-def _levels() -> list[str]:
-    """The ground-state levels from HF upwards."""
-    levels: list[str] = []
-    for method in GROUND_STATES:
-        levels += [*method.side_levels, method.name]
-    # These two are computed on the way to ADC(3) and minD, and are not methods.
-    levels.insert(levels.index("MP2") + 1, "MP3")
-    levels.insert(levels.index("CCD") + 1, "CISD")
-    return levels
-
-
-_POSITIONS = {level: position for position, level in enumerate(_levels())}
-SIDE_LEVELS = frozenset(level for method in METHODS.values() for level in method.side_levels)
-
-
-def in_order(levels: Iterable[str]) -> list[str]:
-    """Levels from HF upwards; those outside the coupled-cluster ladder come last, as given."""
-    return sorted(levels, key=lambda level: _POSITIONS.get(level, len(_POSITIONS)))
-
-
-def parent_level(level: str, levels: Sequence[str]) -> str | None:
-    """The one of `levels` that `level` improves on; None for the first."""
-    ordered = in_order(levels)
-    below = ordered[: ordered.index(level)]
-    return next((name for name in reversed(below) if name not in SIDE_LEVELS), None)
