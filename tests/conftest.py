@@ -13,6 +13,7 @@ from hocc.core.tensors import kernel
 from hocc.core.tensors.index_cache import Scope
 from hocc.job.input.schema import job_from_dict
 from hocc.job.input.tables import Molecule
+from hocc.job.runner import Run
 from hocc.job.scf.reference import build_hamiltonian
 
 settings.register_profile(
@@ -96,3 +97,17 @@ def case_keys(name, cases=CC_CASES):
 def case_hamiltonian(name, **changes):
     """The Hamiltonian of one of CC_CASES."""
     return hamiltonian(**{**case_keys(name), **changes})
+
+
+@pytest.fixture
+def runs(monkeypatch):
+    """The names of the files of the tasks that run in this process."""
+    names, execute = [], Run.execute
+
+    def counted(run):
+        if run.job.output.file is not None:
+            names.append(run.job.output.file.stem)
+        return execute(run)
+
+    monkeypatch.setattr(Run, "execute", counted)
+    return names

@@ -5,7 +5,7 @@ import json
 import math
 
 import pytest
-from commands import hocc, hocc_json
+from commands import ROOT, hocc, hocc_json
 from conftest import DATA, job_tables
 from hypothesis import given
 from hypothesis import strategies as st
@@ -262,6 +262,10 @@ def test_a_set_shares_its_atoms_and_agrees_with_hocc_reaction(tmp_path):
     reaction = hocc_json("reaction", *words, "--unit", "hartree")
     assert reaction["increments"] == pytest.approx(oh["terms"], abs=1e-8)
     assert reaction["warnings"] == []
+
+
+def test_the_estimate_of_an_atomisation_names_the_molecule():
+    assert "H2O from water.xyz" in hocc("estimate", ROOT / "inputs/water-composite.toml").stdout
 
 
 def test_a_scan_of_a_composite(tmp_path):

@@ -9,6 +9,7 @@ import re
 import shutil
 import subprocess
 import sys
+from fnmatch import fnmatchcase
 from pathlib import Path
 
 import pytest
@@ -17,6 +18,7 @@ from pyscf import gto
 from pyscf.tools import fcidump
 
 from hocc.job.input.toml import tomllib
+from hocc.methods.catalog import METHODS
 
 PAGES = {path.name: path for path in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]}
 
@@ -58,6 +60,7 @@ def lay_out(folder, hydrogen_for_water=False):
     unwanted = shutil.ignore_patterns("*.h5", "*.checkpoint", "*.members")
     shutil.copytree(ROOT / "inputs", folder / "inputs", ignore=unwanted)
     shutil.copytree(ROOT / "inputs/set", folder / "set")
+    shutil.copytree(ROOT / "benchmarks/data/cvs", folder / "benchmarks/data/cvs")
     shutil.copy(ROOT / "inputs/water.xyz", folder)
     (folder / "hf.xyz").write_text("F 0 0 0\nH 0 0 0.917\n")
     if hydrogen_for_water:
@@ -174,3 +177,10 @@ def test_every_link_leads_somewhere():
 def test_the_readme_lists_every_page():
     readme = PAGES["README.md"].read_text(encoding="utf-8")
     assert [page for page in PAGES if f"(docs/{page}" not in readme] == ["README.md"]
+
+
+def test_every_method_is_listed_and_has_a_paper():
+    supported, papers = PAGES["methods.md"].read_text(encoding="utf-8").split("## Papers to cite")
+    assert [name for name in METHODS if f"`{name}`" not in supported] == []
+    patterns = [word.replace("…", "*") for word in re.findall(r"`([^`]+)`", papers)]
+    assert [name for name in METHODS if not any(fnmatchcase(name, p) for p in patterns)] == []

@@ -17,7 +17,6 @@ import hocc as api
 from hocc.cli import completions
 from hocc.job.results.locks import locked
 from hocc.job.results.result import ResultFile, read_history
-from hocc.methods.catalog import METHODS
 
 H2 = "H 0 0 0; H 0 0 0.74"
 
@@ -230,8 +229,3 @@ def test_completions_are_current_and_bash_uses_them():
     for line, offered in {"e": "estimate extrapolate", "run job.toml --fr": "--fresh"}.items():
         command = ["bash", "-c", script, ROOT / "completions/hocc.bash", "hocc", *line.split()]
         assert subprocess.check_output(command, text=True).strip() == offered
-
-
-def test_the_table_of_methods_names_them_all():
-    page = (ROOT / "docs/methods.md").read_text()
-    assert [name for name in METHODS if f"`{name}`" not in page] == []

@@ -1,23 +1,14 @@
 """Studies: scans and sets of files, their members, and what `hocc show` makes of them."""
 
 import csv
-import errno
-import fcntl
-import json
 import math
-import os
-import shutil
-import signal
-import subprocess
-import sys
-import time
 from dataclasses import replace
 
-import psutil
 import pytest
-from commands import ROOT, hocc, hocc_json, python, write_job
+from commands import hocc, hocc_json, write_job
 from hypothesis import given
 from hypothesis import strategies as st
+from studies import energies, scan, tables, written
 from test_display import assert_fits, assert_typed
 
 import hocc as api
@@ -26,46 +17,14 @@ from hocc.job.budget import Budget
 from hocc.job.input.scan import read_scan
 from hocc.job.input.schema import job_from_dict, load_job
 from hocc.job.molecule.prepare import prepare
-from hocc.job.study import driver, pool, worker
+from hocc.job.study import driver, pool
 from hocc.job.study.folder import MemberFolder
-from hocc.job.study.member import Cost, Member, Task
+from hocc.job.study.member import Member
 from hocc.job.study.points import expand
 from hocc.job.study.recipe import Need
 from hocc.job.study.summary import correlation_jumps
-from hocc.job.study.tasks import batches
 
-H2 = "H 0 0 0; H 0 0 r"
 RECTANGLE = "H 0 0 0; H 0 1.2 0; H 0 0 a; H 0 1.2 a"  # two configurations cross at the square
-
-
-def scan(folder, values="r = [0.7, 0.8, 0.9]", method="CCSD", atoms=H2, basis="6-31G", rest=""):
-    return write_job(folder, "x", method, atoms, basis, f"{rest}\n[scan]\n{values}\n")
-
-
-def tables(atoms, method="CCSD", basis="6-31G", **molecule):
-    return {"method": method, "basis": basis, "molecule": {"geometry": atoms, **molecule}}
-
-
-def energies(record, level):
-    return [member["energies"][level] for member in record["members"]]
-
-
-def written(folder):
-    return {path.name: path.stat().st_mtime_ns for path in folder.glob("*.members/*.h5")}
-
-
-@pytest.fixture
-def runs(monkeypatch):
-    """The names of the files of the tasks that run in this process."""
-    names, execute = [], worker.Run.execute
-
-    def counted(run):
-        if run.job.output.file is not None:
-            names.append(run.job.output.file.stem)
-        return execute(run)
-
-    monkeypatch.setattr(worker.Run, "execute", counted)
-    return names
 
 
 @pytest.fixture(scope="module")
@@ -408,137 +367,3 @@ def test_a_reaction_of_composite_results_goes_term_by_term(tmp_path, monkeypatch
     assert f"{records[0]['terms']['pairs']:.8f}" in shown
     ordinary = tmp_path / "a.members/large.h5"
     assert "others of its kind" in hocc("reaction", ordinary, "=", files[1], status=2).stderr
-
-
-# Sharing the machine
-
-
-@given(
-    st.lists(st.tuples(st.floats(0.1, 1e5), st.integers(1, 900)), min_size=1, max_size=30),
-    st.integers(1, 70),
-)
-def test_batches_keep_to_the_threads_and_the_memory(costs, threads):
-    tasks = [Task("", None, "", {}, (), cost=Cost(*cost, 1)) for cost in costs]
-    found = batches(tasks, threads, 1000)
-    assert sorted(id(task) for batch in found for task in batch.tasks) == sorted(map(id, tasks))
-    for batch in found:
-        assert 1 <= batch.workers <= min(threads, len(batch.tasks))
-        assert all(task.cost.memory <= 1000 // batch.workers for task in batch.tasks)
-
-
-def test_a_long_task_gets_all_threads_and_short_ones_get_one_each():
-    tasks = [Task("", None, "", {}, (), cost=Cost(seconds, 1, 1)) for seconds in [100] + [1] * 20]
-    assert [(len(b.tasks), b.workers) for b in batches(tasks, 8, 1000)] == [(1, 1), (20, 8)]
-
-
-def in_array(number):
-    return {
-        "SLURM_ARRAY_TASK_ID": str(number),
-        "SLURM_ARRAY_TASK_MIN": "1",
-        "SLURM_ARRAY_TASK_COUNT": "2",
-    }
-
-
-def test_an_array_task_leaves_a_claimed_member_to_its_holder(tmp_path, runs):
-    job = scan(tmp_path, method="HF")
-    other = driver.Study(load_job(job))
-    held = other.pool.plan(other.members(other.points))[1]
-    assert other.pool.folder.claim(held)
-    record = json.loads(hocc("run", job, "--json", **in_array(1)).stdout)
-    assert [member["status"] for member in record["members"]] == ["done", "running", "done"]
-    assert (record["status"], record["converged"]) == ("running", False)
-    other.pool.folder.release(held)
-    assert other.execute()["converged"] and runs == ["r=0.7", "r=0.9", "r=0.8"]
-    assert "--fresh" in hocc("run", job, "--fresh", status=2, **in_array(1)).stderr
-
-
-def test_without_locks_the_array_tasks_take_turns(tmp_path, monkeypatch, runs):
-    def unsupported(*arguments):
-        raise OSError(errno.ENOLCK, "No locks available")
-
-    monkeypatch.setattr(fcntl, "flock", unsupported)
-    job = scan(tmp_path, method="HF")
-    for number in (2, 1):
-        hocc("run", job, **in_array(number))
-    assert runs == ["r=0.8", "r=0.7", "r=0.9"] and api.read_record(tmp_path / "x.h5")["converged"]
-
-
-def test_worker_processes_serve_a_script_without_a_guard_and_survive_a_death(tmp_path):
-    job = scan(tmp_path, "r = { from = 0.7, to = 1.2, points = 6 }", "HF")
-    (tmp_path / "script.py").write_text(f"""
-import multiprocessing, hocc
-from hocc.job.study import pool
-pool._WORTH_SHARING = 0
-class Killer(hocc.Display):
-    def member(self, entry, ended, pending, fraction):
-        if ended == 2 and entry["status"] == "done":
-            multiprocessing.active_children()[0].kill()
-try:
-    hocc.run({str(job)!r}, display=Killer())
-except hocc.HoccError as error:
-    print(error)
-""")
-    result = python(
-        f"import runpy; runpy.run_path({str(tmp_path / 'script.py')!r}, run_name='__main__')"
-    )
-    statuses = [member["status"] for member in api.read_record(tmp_path / "x.h5")["members"]]
-    assert sorted(statuses)[:5] == ["done"] * 5, result.stderr
-    assert ("was killed" in result.stdout) == ("failed" in statuses) and not result.stderr
-
-
-def start(job, *launcher):
-    command = [*launcher, sys.executable, "-m", "hocc", "run", str(job), "--json"]
-    environment = {**os.environ, "PYTHONPATH": str(ROOT)}
-    return subprocess.Popen(
-        command, env=environment, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True
-    )
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGKILL])
-def test_a_killed_study_leaves_no_process_and_resumes(tmp_path, number):
-    job = scan(tmp_path, "r = { from = 0.7, to = 1.5, points = 41 }")
-    process = start(job)
-    for line in process.stderr:
-        if " 5/41" in line:
-            break
-    family = psutil.Process(process.pid).children(recursive=True)
-    process.send_signal(number)
-    process.communicate(timeout=60)
-    deadline = time.monotonic() + 20
-    while time.monotonic() < deadline and any(map(is_alive, family)):
-        time.sleep(0.1)
-    assert family and not any(map(is_alive, family))
-    status = hocc_json("show", tmp_path / "x.h5")["status"]
-    assert status == ("killed" if number == signal.SIGKILL else "interrupted")
-    first = written(tmp_path)["r=0.7.h5"]
-    assert hocc_json("run", job)["converged"] and written(tmp_path)["r=0.7.h5"] == first
-
-
-def is_alive(process):
-    try:
-        return process.status() != psutil.STATUS_ZOMBIE
-    except psutil.NoSuchProcess:
-        return False
-
-
-@pytest.mark.skipif(not shutil.which("mpirun"), reason="needs mpirun")
-def test_ranks_take_a_member_each_and_share_the_longest(tmp_path):
-    atoms = {"a": "He 0 0 0", "b": "Li 0 0 0", "c": "Be 0 0 0", "large": "H 0 0 0; H 0 0 0.74"}
-    for name, geometry in atoms.items():
-        (tmp_path / f"{name}.xyz").write_text(geometry)
-    job = tmp_path / "x.toml"
-    # In so large a basis, dihydrogen is expected to take longer than all the rest.
-    job.write_text(
-        'method = "CCSD"\n[molecule]\nfiles = "*.xyz"\n'
-        '[basis]\nname = "6-31G"\nelements = { H = "cc-pV5Z" }'
-    )
-    output, errors = start(job, "mpirun", "-n", "2").communicate(timeout=200)
-    record = json.loads(output)
-    assert record["converged"], errors
-    ranks = [
-        len(api.read_record(tmp_path / member["file"])["ranks"]) for member in record["members"]
-    ]
-    assert ranks == [1, 1, 1, 2]
-    serial = api.run(tables(atoms["large"], basis="cc-pV5Z"))["energies"]
-    assert record["members"][-1]["energies"] == pytest.approx(serial, abs=1e-8, rel=0)
