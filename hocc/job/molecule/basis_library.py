@@ -119,11 +119,10 @@ def _checked(
             "Remove basis.library to get the sound version.",
         )
     elif difference.damaged is None and library == "auto":
-        notify(
-            "note",
-            f"{name} for {element} is the version in {TITLES[source]}; {difference.detail}. "
-            f'basis.library = "{other}" chooses the other.',
-        )
+        note = f"{name} for {element} is the version in {TITLES[source]}; {difference.detail}."
+        if _sound_copy(short, element, other):  # else it has another name there
+            note += f' basis.library = "{other}" chooses the other.'
+        notify("note", note)
     return found
 
 

@@ -41,6 +41,9 @@ DIFFERENCES = (
     ),
     Difference("ano(rcc)?", "Yb Pb Fr Ra Th Pu", None, "the Basis Set Exchange has other shells"),
     Difference("dyall(ae|cv)3z", "Cr-Zn", None, "the Basis Set Exchange's has one f shell fewer"),
+    Difference(
+        "tzp(dkh)?", "Ca", None, "the Basis Set Exchange's Jorge set has two d shells fewer"
+    ),
 )
 
 
