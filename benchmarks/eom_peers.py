@@ -33,9 +33,9 @@ def _mean_field(basis: str) -> Any:
 
 
 def by_pyscf(basis: str, threads: int) -> list[float]:
-    """It has no symmetry in coupled cluster, so each root starts from a single of its irrep."""
+    """It has no symmetry in coupled cluster, so its solver is kept within each irrep in turn."""
     import numpy as np
-    from pyscf import cc
+    from pyscf import cc, lib
     from pyscf.cc import eom_rccsd
 
     field = _mean_field(basis)
@@ -44,19 +44,26 @@ def by_pyscf(basis: str, threads: int) -> list[float]:
     integrals = ground.ao2mo()
     ground.kernel(eris=integrals)
     solver = eom_rccsd.EOMEESinglet(ground)
-    solver.conv_tol, solver.max_cycle = ENERGY, 100
-    intermediates = solver.make_imds(integrals)
-    diagonal = solver.get_diag(intermediates)
+    product, diagonal = solver.gen_matvec(solver.make_imds(integrals))
     orbitals = np.asarray(field.get_orbsym())[FORMALDEHYDE.frozen :]
-    irreps = np.bitwise_xor.outer(orbitals[: ground.nocc], orbitals[ground.nocc :]).ravel()
+    singles = np.bitwise_xor.outer(orbitals[: ground.nocc], orbitals[ground.nocc :])
+    doubles = singles[:, None, :, None] ^ singles[None, :, None, :]
+    irreps = solver.amplitudes_to_vector(singles.astype(float), doubles.astype(float))
     roots = []
     for irrep in range(len(IRREPS)):
-        guess = np.zeros(len(diagonal))
-        guess[np.where(irreps == irrep, diagonal[: len(irreps)], np.inf).argmin()] = 1.0
-        found = eom_rccsd.eomee_ccsd_singlet(
-            solver, 1, guess=[guess], imds=intermediates, diag=diagonal
+        own, guess = irreps == irrep, np.zeros(len(diagonal))
+        guess[np.where(own, diagonal, np.inf)[: singles.size].argmin()] = 1.0
+        converged, values, _ = lib.davidson_nosym1(
+            product,
+            [guess],
+            lambda residual, value, _, own=own: own * residual / (value - diagonal + 1e-12),
+            tol=ENERGY,
+            max_cycle=100,
+            max_space=solver.max_space,
         )
-        roots.append(float(found[0]))
+        if not converged[0]:
+            sys.exit("PySCF did not converge")
+        roots.append(float(values[0].real))
     return roots
 
 

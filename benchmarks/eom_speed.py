@@ -24,6 +24,7 @@ PEERS = {
     "CCSDT": ("CCpy", "cc-pVDZ"),
 }
 EV = 27.211386245988
+SAME_ROOT = 1e-5  # hartree
 
 
 def product_over_iteration(record: harness.Record, ground: str) -> dict[str, str]:
@@ -54,10 +55,13 @@ def against_peer(level: str, options: argparse.Namespace) -> harness.Record:
     except subprocess.TimeoutExpired:
         return row | {"Peer/s": f"> {limit:.0f}", "Ratio": f"> {options.give_up:g}"}
     pairs = zip(peer["roots"], record["states"], strict=True)
+    difference = max(abs(root - state["energy"]) for root, state in pairs)
+    if difference > SAME_ROOT:
+        raise harness.Failed(f"a root of {program} differs by {difference:.0e} hartree")
     return row | {
         "Peer/s": f"{peer['seconds']:.1f}",
         "Ratio": f"{peer['seconds'] / record['seconds']:.1f}",
-        "Roots differ by": f"{max(abs(root - state['energy']) for root, state in pairs):.0e}",
+        "Roots differ by": f"{difference:.0e}",
     }
 
 
