@@ -24,6 +24,8 @@ CASES = {
     case["name"].removeprefix("QUEST_"): case
     for case in json.loads((Path(__file__).parent / "data" / "quest_eom.json").read_text())
 }
+# Values that are replaced: CCpy 0.0.5 gives 2.8646 eV for this one, as hocc does, and not 2.847.
+ERRATA = {("C2", "1 Sigma_g^+", "6-31+g*", "CCSDT"): 2.865}
 # For one component of each term of a linear molecule, its irrep in C2v or D2h.
 IRREPS = {
     "Sigma^+": "A1",
@@ -91,14 +93,15 @@ def compare(name: str, basis: str, level: str) -> list[harness.Record]:
                 break
             count += (count + 1) // 2
         for state in states:
-            value = state[basis][level]
+            listed = state[basis][level]
+            value = ERRATA.get((name, state.get("state"), basis, level), listed)
             nearest = min(found, key=lambda root: abs(root - value))
             rows.append(
                 {
                     "Case": name,
                     "State": state.get("state", state["character"]),
                     "Method": f"{method}/{basis}",
-                    "QUEST": value,
+                    "QUEST": value if value == listed else f"{value}, listed as {listed}",
                     "hocc": f"{nearest:.4f}",
                     "Agrees": "yes" if abs(nearest - value) <= case["tolerance"] else "NO",
                 }
