@@ -225,6 +225,13 @@ def test_tables_spectrum_and_estimate(tmp_path):
     assert sized["stages"][-1]["name"] == "IP-EOM-CCSD doublets"
 
 
+def test_a_spectrum_without_intensities_says_how_to_get_them(tmp_path):
+    job = write_job(tmp_path, "EOM-CCSD", "singlets = 1", basis="STO-3G")
+    words, hint = ("--set", "output.spectrum=x.csv"), "method.oscillator_strengths = true"
+    assert hint in hocc("run", job, *words).stderr
+    assert hint not in hocc("run", job, *words, "--set", hint).stderr
+
+
 def test_a_complex_pair_is_marked(tmp_path):
     case = CASES["BH2_sto3g_uhf_ae"]
     job = write_job(tmp_path, "EOM-CCSD", "states = { A1 = 4 }", case["atoms"], "STO-3G")

@@ -133,3 +133,9 @@ def _lead(
 
         write_spectrum(record, job.output.spectrum, job.output.broadening)
         display.note(f"The spectrum is in {job.output.spectrum}.")
+        can_have_strengths = "oscillator_strengths" in job.entry.keys and not job.molecule.fcidump
+        if can_have_strengths and not job.method.oscillator_strengths:
+            display.warn(
+                "Its peaks are the weights of the main configurations, and no intensities. "
+                "For those, set method.oscillator_strengths = true."
+            )

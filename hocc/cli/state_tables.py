@@ -37,7 +37,7 @@ def render(record: Record) -> list[RenderableType]:
     for number, state in enumerate(states, 1):
         if "dipole" in state:
             dipoles[str(number)] = state["dipole"]
-    if dipoles:
+    if any("dipole" in state for state in states):  # the ground state's alone has a line above
         items += ["", text("Dipole moments (a.u.)", "bold"), _dipoles(dipoles)]
     if moments := record.get("state_moments"):
         items += ["", text("State-to-state moments (a.u.)", "bold"), _moments(moments)]
