@@ -55,6 +55,8 @@ def request_of(case: harness.Record, state: harness.Record) -> tuple[str, str | 
     key = (
         {"1": "singlets", "3": "triplets"}[multiplicity] if case["multiplicity"] == 1 else "states"
     )
+    if state["state"].endswith("Delta [1]"):  # on an open shell its two components differ
+        return key, "A1"
     return key, IRREPS.get(term, term)
 
 
