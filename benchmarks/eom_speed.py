@@ -65,12 +65,9 @@ def against_peer(level: str, options: argparse.Namespace) -> harness.Record:
     }
 
 
-def memory(options: argparse.Namespace) -> list[harness.Record]:
-    return [one_root(key, options) for key in ("singlets", "triplets")]
-
-
 def one_root(key: str, options: argparse.Namespace) -> harness.Record:
-    """Without symmetry, so that the triples outweigh the program."""
+    """Without symmetry, so that the triples outweigh the program. Loose tolerances save time."""
+    loose = {"energy_tolerance": 1e-4, "residual_tolerance": 3e-3}
 
     def job(method: str, limit: int, **more: harness.Record) -> harness.Tables:
         resources = {"memory": f"{limit} B", "scratch": scratch}
@@ -82,10 +79,10 @@ def one_root(key: str, options: argparse.Namespace) -> harness.Record:
     with tempfile.TemporaryDirectory() as scratch:
         with harness.job_file(job("CCSDT", 1 << 27)) as path:
             least = harness.timed(["-m", "hocc", "estimate", path, "--json"])["peak_memory"]
-        record = harness.run_job(job("EOM-CCSDT", 3 * least, keys={key: 1}))
+        record = harness.run_job(job("EOM-CCSDT", 3 * least, keys={key: 1} | loose))
     peak = record["ranks"][0]["peak_memory"]
     return {
-        "Root": f"{key}, {record['states'][0]['energy'] * EV:.4f} eV",
+        "Root": key.removesuffix("s"),
         "Seconds": f"{record['seconds']:.0f}",
         "Least for CCSDT/GB": harness.gigabytes(least),
         "EOM-CCSDT estimate/GB": harness.gigabytes(record["resources"]["estimated_memory"]),
@@ -125,9 +122,11 @@ def main() -> None:
     if options.what == "peers":
         for level in options.levels:  # each at once, since the next may take long
             harness.print_table([against_peer(level, options)])
-            sys.stdout.flush()
+    elif options.what == "memory":
+        for key in "singlets", "triplets":
+            harness.print_table([one_root(key, options)])
     else:
-        harness.print_table({"memory": memory, "quadruples": quadruples}[options.what](options))
+        harness.print_table(quadruples(options))
 
 
 if __name__ == "__main__":
